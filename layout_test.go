@@ -9,31 +9,23 @@ import (
 
 const module = "github.com/nbac/nbac/"
 
-// layers lists every package. One may import only those on later lines.
-var layers = strings.Split(`
-	examples/kv examples/transfer cmd/nbac
-	examples/kv/internal/demo integration/bench integration/e2e internal/puppet internal/sqltest
-	integration internal/proctest
-	commit/postgres commit/mysql commit/admin commit/metrics commit/tracing
-	internal/sqlbranch
-	commit
-	internal/sim internal/mesh internal/seam internal/crew
-	membership
-	wal
-	internal/link
-	internal/link/greet
-	internal/link/throttle
-	internal/protocol internal/reduce
-	internal/quiescent
-	qc qc/kset
-	psi
-	failsignal internal/seeded`, "\n")
+// pure folders hold state machines that a simulation can run.
+var pure = strings.Fields("internal/protocol internal/reduce qc psi failsignal")
 
-// pure packages are state machines that the simulator can run.
-var pure = strings.Fields("internal/protocol internal/reduce internal/quiescent qc qc/kset psi failsignal")
+// scaffolding is what only tests use.
+var scaffolding = strings.Fields("internal/testkit internal/sim")
 
-func layer(pkg string) int {
-	return slices.IndexFunc(layers, func(line string) bool { return slices.Contains(strings.Fields(line), pkg) })
+func within(pkg string, folders ...string) bool {
+	return slices.ContainsFunc(folders, func(f string) bool { return strings.HasPrefix(pkg+"/", f+"/") })
+}
+
+// room is a package's top-level folder, or its folder in internal.
+func room(pkg string, depth int) string {
+	parts := strings.Split(pkg, "/")
+	if parts[0] != "internal" {
+		depth = 1
+	}
+	return strings.Join(parts[:depth], "/")
 }
 
 // imports returns what each package imports, with the module's own path cut off.
@@ -52,21 +44,45 @@ func imports(t *testing.T, args ...string) map[string][]string {
 	return all
 }
 
-func TestImportsPointDown(t *testing.T) {
+func TestFoldersFormNoCycle(t *testing.T) {
 	all := imports(t, "./...")
-	for pkg, list := range all {
-		if layer(pkg) < 0 {
-			t.Errorf("%s is in no layer", pkg)
+	for depth := 1; depth <= 2; depth++ {
+		uses := make(map[string][]string)
+		for pkg, list := range all {
+			for _, imported := range list {
+				if _, ours := all[imported]; ours && !within(pkg, scaffolding...) && room(pkg, depth) != room(imported, depth) {
+					uses[room(pkg, depth)] = append(uses[room(pkg, depth)], room(imported, depth))
+				}
+			}
 		}
+		var follow func(path []string)
+		follow = func(path []string) {
+			for _, next := range slices.Compact(slices.Sorted(slices.Values(uses[path[len(path)-1]]))) {
+				if slices.Contains(path, next) {
+					t.Fatalf("folders import each other: %v", append(path, next))
+				}
+				follow(append(path, next))
+			}
+		}
+		for folder := range uses {
+			follow([]string{folder})
+		}
+	}
+}
+
+func TestPackagesKeepToTheirKind(t *testing.T) {
+	all := imports(t, "./...")
+	impure := strings.Fields("os net sync sync/atomic context math/rand math/rand/v2")
+	for pkg, list := range all {
 		for _, imported := range list {
-			if _, ours := all[imported]; ours && layer(imported) <= layer(pkg) {
-				t.Errorf("%s imports %s, which is not below it", pkg, imported)
-			}
-			if strings.HasPrefix(pkg, "examples/") && strings.HasPrefix(imported, "internal/") {
+			_, ours := all[imported]
+			switch {
+			case within(pkg, "examples") && within(imported, "internal"):
 				t.Errorf("the example %s imports %s, which users cannot", pkg, imported)
-			}
-			if slices.Contains(pure, pkg) && slices.Contains([]string{"os", "net", "sync", "sync/atomic", "context", "math/rand", "math/rand/v2"}, imported) {
+			case within(pkg, pure...) && (slices.Contains(impure, imported) || ours && !within(imported, pure...)):
 				t.Errorf("%s imports %s, and has to be pure", pkg, imported)
+			case within(imported, scaffolding...) && !within(pkg, scaffolding...):
+				t.Errorf("%s imports %s, which is for tests", pkg, imported)
 			}
 		}
 	}

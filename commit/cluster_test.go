@@ -19,8 +19,8 @@ import (
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/integration"
+	"github.com/nbac/nbac/internal/host/seam"
 	"github.com/nbac/nbac/internal/protocol"
-	"github.com/nbac/nbac/internal/seam"
 )
 
 func TestMain(m *testing.M) {

@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/nbac/nbac/internal/mesh"
+	"github.com/nbac/nbac/internal/network/mesh"
 )
 
 // Peers catch a restored log by its being behind what they remember (rule 7).

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/nbac/nbac/internal/mesh"
+	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/internal/protocol"
 )
 

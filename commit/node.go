@@ -11,10 +11,10 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
-	"github.com/nbac/nbac/internal/crew"
-	"github.com/nbac/nbac/internal/mesh"
+	"github.com/nbac/nbac/internal/host/crew"
+	"github.com/nbac/nbac/internal/host/seam"
+	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/internal/protocol"
-	"github.com/nbac/nbac/internal/seam"
 	"github.com/nbac/nbac/wal"
 )
 

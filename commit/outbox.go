@@ -3,7 +3,7 @@ package commit
 import (
 	"slices"
 
-	"github.com/nbac/nbac/internal/mesh"
+	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/internal/protocol"
 )
 

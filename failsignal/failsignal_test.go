@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 )
 
 // signal is what the simulation needs of FS, so that a flawed one can stand in.

@@ -16,8 +16,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/internal/host/seam"
 	"github.com/nbac/nbac/internal/protocol"
-	"github.com/nbac/nbac/internal/seam"
 )
 
 // member is a node across its runs.

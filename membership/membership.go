@@ -14,20 +14,11 @@
 package membership
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"math/rand/v2"
 	"net"
-	"slices"
-	"sync"
-	"time"
 
 	"github.com/hashicorp/go-hclog"
-	"github.com/hashicorp/memberlist"
 
-	"github.com/nbac/nbac/internal/link/greet"
-	"github.com/nbac/nbac/internal/link/throttle"
+	"github.com/nbac/nbac/internal/network/gossip"
 )
 
 // Config describes the local node. Only Name and Listen are required.
@@ -74,122 +65,56 @@ type Member struct {
 	Alive bool
 }
 
+func memberOf(m gossip.Member) Member { return Member{m.Name, m.Addr, m.Boot, m.Alive} }
+
 // Node is the local member. It is safe for concurrent use.
-type Node struct {
-	cfg       Config
-	self      Member
-	scale     time.Duration // stretches every interval
-	log       hclog.Logger
-	warn      *throttle.Logger
-	keyring   *memberlist.Keyring // nil without secrets
-	transport *transport
-	list      *memberlist.Memberlist // set by Start
-
-	ctx     context.Context // ends at Close
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-	control sync.Mutex    // serializes Start, SetSecrets and Close
-	changed chan struct{} // boots has news for the view
-
-	mu      sync.Mutex
-	boots   map[string]boot      // those that gossip holds alive, by gossip name
-	members map[string]Member    // the view, by name
-	known   map[string]string    // addresses to rejoin, by name
-	checks  map[string]time.Time // when each contested name is next looked into
-	probes  probeWatch
-}
+type Node struct{ gossip *gossip.Node }
 
 // New checks cfg and binds the port. The node is silent until Start.
 func New(cfg Config) (*Node, error) {
-	greeter, err := greet.New(greet.Config{Service: greet.Gossip, Name: cfg.Name, Secrets: cfg.Secrets, Cut: cfg.Cut})
+	inner := gossip.Config{
+		Name: cfg.Name, Listen: cfg.Listen, Advertise: cfg.Advertise, Peers: cfg.Peers,
+		Secrets: cfg.Secrets, Insecure: cfg.Insecure, WAN: cfg.WAN, Logger: cfg.Logger, Share: cfg.Share, Cut: cfg.Cut,
+	}
+	if cfg.OnChange != nil {
+		inner.OnChange = func(m gossip.Member) { cfg.OnChange(memberOf(m)) }
+	}
+	g, err := gossip.New(inner)
 	if err != nil {
 		return nil, err
 	}
-	for _, addr := range cfg.Peers {
-		if err := greet.CheckAddr(addr); err != nil {
-			return nil, fmt.Errorf("the peer %q must be one host:port: %w", addr, err)
-		}
-	}
-	cfg.Peers = slices.Clone(cfg.Peers)
-	if cfg.Logger == nil {
-		cfg.Logger = hclog.NewNullLogger()
-	}
-	n := &Node{
-		cfg: cfg, scale: 1, log: cfg.Logger, warn: throttle.New(cfg.Logger), changed: make(chan struct{}, 1),
-		boots: map[string]boot{}, members: map[string]Member{}, known: map[string]string{}, checks: map[string]time.Time{},
-	}
-	if cfg.WAN {
-		n.scale = 5
-	}
-	if len(cfg.Secrets) > 0 {
-		n.keyring = &memberlist.Keyring{}
-		if err := installKeys(n.keyring, cfg.Secrets); err != nil {
-			return nil, err
-		}
-	}
-	port, err := bind(cfg)
-	if err != nil {
-		return nil, err
-	}
-	n.self = Member{Name: cfg.Name, Addr: port.advertised, Boot: rand.Uint64(), Alive: true}
-	n.members[cfg.Name] = n.self
-	n.ctx, n.cancel = context.WithCancel(context.Background())
-	n.transport = newTransport(n, port, greeter)
-	return n, nil
+	return &Node{g}, nil
 }
 
 // Start begins to gossip and to join the peers, and does not wait for them.
-func (n *Node) Start() error {
-	n.control.Lock()
-	defer n.control.Unlock()
-	switch {
-	case n.ctx.Err() != nil:
-		return net.ErrClosed
-	case n.list != nil:
-		return errors.New("already started")
-	}
-	n.noteProbe(time.Now()) // the first comes a whole interval from now, or later
-	list, err := memberlist.Create(n.gossipConfig())
-	if err != nil {
-		return fmt.Errorf("start gossip: %w", err)
-	}
-	n.list = list
-	n.running.Go(n.transport.readPackets)
-	n.running.Go(func() { greet.Serve(n.ctx, n.transport.tcp, n.transport.accept) })
-	n.running.Go(n.keepView)
-	n.running.Go(n.keepJoined)
-	return nil
-}
+func (n *Node) Start() error { return n.gossip.Start() }
 
 // Addr returns the host and port that this node advertises.
-func (n *Node) Addr() string { return n.self.Addr }
+func (n *Node) Addr() string { return n.gossip.Addr() }
+
+// Members returns the view, sorted by name: this node, and every other that it
+// has seen and not forgotten, dead or alive.
+func (n *Node) Members() (members []Member) {
+	for _, m := range n.gossip.Members() {
+		members = append(members, memberOf(m))
+	}
+	return members
+}
+
+// Remember adds the address of a member known from elsewhere, such as an
+// earlier run. Like any member's, it is rejoined whenever that member is not
+// alive, until Forget.
+func (n *Node) Remember(name, addr string) { n.gossip.Remember(name, addr) }
+
+// Forget stops rejoining a member, and drops it from the view unless it is
+// alive. It may come back by itself.
+func (n *Node) Forget(name string) { n.gossip.Forget(name) }
 
 // SetSecrets replaces the secrets. To rotate one with no gap, go round the
 // cluster three times: add the new secret last, move it first, drop the old.
-func (n *Node) SetSecrets(secrets [][]byte) error {
-	n.control.Lock()
-	defer n.control.Unlock()
-	if err := n.transport.greeter.SetSecrets(secrets); err != nil {
-		return err
-	}
-	return installKeys(n.keyring, secrets)
-}
+func (n *Node) SetSecrets(secrets [][]byte) error { return n.gossip.SetSecrets(secrets) }
 
 // Close frees the port, and waits for the node's goroutines, and so for the
 // last call of OnChange and Share. That can take one probe interval if a member
 // has just died. To its peers the node has crashed.
-func (n *Node) Close() error {
-	n.control.Lock()
-	open := n.ctx.Err() == nil
-	n.cancel()
-	var err error
-	if open && n.list != nil {
-		err = n.list.Shutdown()
-		ends := n.probeEnds()
-		n.running.Go(func() { time.Sleep(time.Until(ends)) })
-	}
-	n.transport.close()
-	n.control.Unlock()
-	n.running.Wait()
-	return err
-}
+func (n *Node) Close() error { return n.gossip.Close() }

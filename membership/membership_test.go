@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/membership"
 )
 

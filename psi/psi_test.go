@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 	"github.com/nbac/nbac/psi"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 	"github.com/nbac/nbac/wal"
 )
 

@@ -15,8 +15,8 @@ import (
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/admin"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 func TestMain(m *testing.M) { proctest.Main(m) }

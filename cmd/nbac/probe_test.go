@@ -7,8 +7,8 @@ import (
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/integration"
+	"github.com/nbac/nbac/internal/host/seam"
 	"github.com/nbac/nbac/internal/protocol"
-	"github.com/nbac/nbac/internal/seam"
 )
 
 // onLine is an output that calls a function after each write, which for the probe is a line.

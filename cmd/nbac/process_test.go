@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 func program(t *testing.T) string { return proctest.Build(t, "cmd/nbac") }

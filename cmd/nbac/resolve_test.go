@@ -6,8 +6,8 @@ import (
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 func force(id commit.ID, outcome string, flags ...string) []string {

@@ -15,8 +15,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 // certificate writes one that signs itself and bears the names a, b and w.

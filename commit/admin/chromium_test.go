@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 // browser is a tab of headless Chromium, driven by the DevTools protocol over

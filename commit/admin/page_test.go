@@ -12,8 +12,8 @@ import (
 
 	"github.com/nbac/nbac/commit/admin"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 var update = flag.Bool("update", false, "rewrite testdata/fields.txt and docs/admin.png")

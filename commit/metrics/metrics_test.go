@@ -16,8 +16,8 @@ import (
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/metrics"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 // start returns a cluster of three, and the collector of its node a.

@@ -13,7 +13,7 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
 // The server errors that are acted on, by their names in the manuals.

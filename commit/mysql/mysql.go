@@ -20,7 +20,7 @@ import (
 	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
 // Options configure a Resource. The zero value serves interactive work.

@@ -14,8 +14,8 @@ import (
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/mysql"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/sqltest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
 func TestMain(m *testing.M) { sqltest.Main(m) }

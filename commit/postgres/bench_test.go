@@ -19,7 +19,7 @@ import (
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/sqltest"
+	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
 const maxClients = 32

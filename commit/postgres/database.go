@@ -13,7 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
 // The SQLSTATEs that are acted on, from Appendix A of PostgreSQL's manual.

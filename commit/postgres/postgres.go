@@ -19,7 +19,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
 // Options configure a Resource. The zero value serves interactive work.

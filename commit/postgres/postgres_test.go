@@ -14,7 +14,7 @@ import (
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/sqltest"
+	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
 func TestMain(m *testing.M) { sqltest.Main(m) }

@@ -17,8 +17,8 @@ import (
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/tracing"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
-	"github.com/nbac/nbac/internal/puppet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
+	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 // traced is a cluster in which each node has a provider of its own, so that a

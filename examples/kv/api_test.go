@@ -15,7 +15,7 @@ import (
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/integration"
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 // site is three nodes in this process, each with its HTTP server.

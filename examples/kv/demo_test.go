@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 // startDemo starts a command that runs the demo. Its end function requires an

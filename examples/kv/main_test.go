@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 func TestMain(m *testing.M) { proctest.Main(m) }

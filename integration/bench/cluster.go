@@ -12,7 +12,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/seam"
+	"github.com/nbac/nbac/internal/host/seam"
 )
 
 // empty is the resource: what is measured is the protocol alone.

@@ -14,8 +14,8 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/crew"
-	"github.com/nbac/nbac/internal/mesh"
+	"github.com/nbac/nbac/internal/host/crew"
+	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/wal"
 )
 

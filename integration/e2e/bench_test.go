@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 // privateTxn writes 100 bytes to each of the first shards, under keys that no

@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 func TestMain(m *testing.M) { proctest.Main(m) }

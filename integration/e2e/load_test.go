@@ -13,7 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/proctest"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 const (

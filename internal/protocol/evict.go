@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/nbac/nbac/internal/quiescent"
+	"github.com/nbac/nbac/internal/protocol/quiescent"
 )
 
 // ErrEvicted stops a node whose log identity an operator has evicted.

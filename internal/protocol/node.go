@@ -3,7 +3,7 @@ package protocol
 import (
 	"time"
 
-	"github.com/nbac/nbac/internal/quiescent"
+	"github.com/nbac/nbac/internal/protocol/quiescent"
 	"github.com/nbac/nbac/qc"
 )
 

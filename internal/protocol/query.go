@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/nbac/nbac/internal/quiescent"
+	"github.com/nbac/nbac/internal/protocol/quiescent"
 	"github.com/nbac/nbac/qc"
 )
 

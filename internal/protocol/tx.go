@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
-	"github.com/nbac/nbac/internal/quiescent"
+	"github.com/nbac/nbac/internal/protocol/quiescent"
 	"github.com/nbac/nbac/qc"
 )
 

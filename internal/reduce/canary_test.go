@@ -9,7 +9,7 @@ import (
 
 	"github.com/nbac/nbac/internal/protocol"
 	"github.com/nbac/nbac/internal/reduce"
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 )
 
 func ExampleCanary() {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 	"github.com/nbac/nbac/psi"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"github.com/nbac/nbac/internal/protocol"
 	"github.com/nbac/nbac/internal/reduce"
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 )
 
 // quittable is what the simulation needs of Figure 2, so that a flawed one can stand in.

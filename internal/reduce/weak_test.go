@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/reduce"
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 	"github.com/nbac/nbac/membership"
 	"github.com/nbac/nbac/psi"
 )

@@ -72,7 +72,7 @@ var flaws = []flaw{
 	{"FS is red too soon", "failsignal/failsignal.go", "if now >= s.deadline {", "if now >= s.deadline || FLAWED {", "FS"},
 	{"FS misses suspicion", "failsignal/failsignal.go", "f.Cause != 0 {", "f.Cause != 0 && (!FLAWED || f.Cause == Deadline) {", "FS"},
 	{"only the origin leads", core + "decide.go", "if !t.qc.Psi().Quorum(heard) {", "if !t.qc.Psi().Quorum(heard) || FLAWED && t.self != origin {", "termination"},
-	{"the dead draw traffic", "internal/quiescent/gate.go", "return g.last[peer] > m", "return g.last[peer] > m || FLAWED", "quiescence"},
+	{"the dead draw traffic", "internal/protocol/quiescent/gate.go", "return g.last[peer] > m", "return g.last[peer] > m || FLAWED", "quiescence"},
 	{"only the origin forgets", core + "forget.go", "return t.decided() &&", "return (!FLAWED || n.began(t)) && t.decided() &&", "forgetting|quiescence"},
 	{"the sweep aborts what is in flight", core + "sweep.go", "case t == nil && known.Outcome == Unknown && !n.forgotten(id):",
 		"case t == nil && known.Outcome == Unknown && !n.forgotten(id), FLAWED:", "resource contract"},

@@ -3,7 +3,7 @@ package kset
 import (
 	"testing"
 
-	"github.com/nbac/nbac/internal/seeded"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 	"github.com/nbac/nbac/psi"
 )
 

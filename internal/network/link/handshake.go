@@ -1,0 +1,236 @@
+package link
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"time"
+
+	"github.com/nbac/nbac/internal/network/greet"
+)
+
+// handshake makes socket a link or closes it, unless it is to be relayed. It
+// returns who is at the other end, if it got that far.
+//
+// After the hellos, each end answers with a verdict. The end with the lower
+// log, the arbiter, answers last. It alone decides between two connections that
+// join the same boots, so the loser is closed before either end has used it,
+// and raises no suspicion.
+func (n *Node) handshake(socket net.Conn, addr string, swapHellos func(net.Conn) (leg, hello, error)) Identity {
+	stop := context.AfterFunc(n.ctx, func() { _ = socket.Close() })
+	defer stop()
+	l, theirs, err := swapHellos(socket)
+	if errors.Is(err, errSpliced) {
+		return Identity{}
+	}
+	if err != nil || theirs.Identity == n.cfg.Self {
+		_ = socket.Close()
+		n.reportFailure(addr, err)
+		return theirs.Identity
+	}
+	c := n.newConn(theirs.Identity, l)
+	n.outwaitRival(theirs)
+	if n.cfg.Self.Log < theirs.Log {
+		err = n.arbitrate(c, theirs)
+	} else {
+		err = n.follow(c, theirs)
+	}
+	if err != nil {
+		c.close(err)
+		n.lose(c)
+		n.reportFailure(addr, err)
+		return theirs.Identity
+	}
+	if c.via != "" {
+		n.warn.Warn("reaching a peer through a relay", c.name, fmt.Errorf("the direct link is down, so it goes through %q", c.via))
+	}
+	n.running.Go(c.readLoop)
+	return theirs.Identity
+}
+
+// outwaitRival gives an earlier holder of the newcomer's name the time to prove
+// dead. One that is still talking after that makes the newcomer a duplicate.
+func (n *Node) outwaitRival(h hello) {
+	n.await(2*silenceTicks, func() bool {
+		rival := n.rival(h)
+		if rival != nil {
+			rival.conn.hurry()
+		}
+		return rival == nil
+	})
+}
+
+// await polls the view until done holds, for at most the given ticks.
+func (n *Node) await(ticks uint64, done func() bool) {
+	for end := n.now.Load() + ticks; n.now.Load() < end && !n.closed(); time.Sleep(n.period / 10) {
+		ok := false
+		n.update(func() { ok = done() })
+		if ok {
+			return
+		}
+	}
+}
+
+func (n *Node) arbitrate(c *conn, h hello) error {
+	theirs, err := n.readVerdict(c)
+	if err != nil {
+		return err
+	}
+	var ours verdict
+	n.update(func() {
+		ours = n.judge(h)
+		if ours.ruling != welcome || theirs.ruling != welcome {
+			return
+		}
+		if p := n.logs[h.Log]; p != nil && p.conn != nil && !c.relieves(p.conn) {
+			p.conn.hurry() // the peer may be dialling because its end is dead
+			ours.ruling = alreadyLinked
+			return
+		}
+		if err = n.register(c); err == nil {
+			n.adopt(c, h)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	_, err = c.stream.Write(ours.frame())
+	if err = errors.Join(n.conclude(h, ours, theirs), err); err != nil {
+		return err
+	}
+	return n.startWriter(c)
+}
+
+func (n *Node) follow(c *conn, h hello) error {
+	n.mu.RLock()
+	ours := n.judge(h)
+	n.mu.RUnlock()
+	if _, err := c.stream.Write(ours.frame()); err != nil {
+		return err
+	}
+	theirs, err := n.readVerdict(c)
+	if err != nil {
+		return err
+	}
+	if err := n.conclude(h, ours, theirs); err != nil {
+		return err
+	}
+	// The arbiter is counting silence already, so heartbeats start before the
+	// handler gets a chance to block.
+	n.mu.Lock()
+	err = n.register(c)
+	n.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	if err := n.startWriter(c); err != nil {
+		return err
+	}
+	n.update(func() {
+		if ours = n.judge(h); ours.ruling == welcome { // the view may have changed
+			n.adopt(c, h)
+		}
+	})
+	return n.conclude(h, ours, theirs)
+}
+
+func (n *Node) readVerdict(c *conn) (verdict, error) {
+	_, body, err := readHandshake(c.stream, kindVerdict)
+	if err != nil {
+		return verdict{}, err
+	}
+	return decodeVerdict(body)
+}
+
+// register puts c under the clock and under Close.
+func (n *Node) register(c *conn) error {
+	if n.closed() || n.failed.Load() {
+		return net.ErrClosed
+	}
+	n.conns[c] = true
+	return nil
+}
+
+// relieves reports whether c may take over from a link to the same boot. A relay
+// is dialled only when a link fails, and a direct link is better than any relay.
+// But a link that has only just been made has won a race.
+func (c *conn) relieves(old *conn) bool {
+	return (c.via != "" || old.via != "") && c.node.now.Load() >= old.born+failingTicks
+}
+
+// adopt makes c the link to the sender of h.
+//
+// The link that it replaces may still work. The arbiter adopts first, so it is
+// the other end that winds the old one up, and neither sees a gap.
+func (n *Node) adopt(c *conn, h hello) {
+	p := n.admit(h)
+	c.born = n.now.Load()
+	if old := p.conn; old != nil {
+		old.expires = c.born + handshakeTicks
+		if n.cfg.Self.Log > h.Log {
+			old.farewell.Store(true)
+			old.wakeWriter()
+		}
+	}
+	p.conn = c
+	n.announce(p)
+}
+
+func (n *Node) startWriter(c *conn) error {
+	if err := c.raw.SetDeadline(time.Time{}); err != nil {
+		return err
+	}
+	c.raw.watched = true
+	c.beat() // Leaving may have changed since the hello
+	n.running.Go(c.writeLoop)
+	return nil
+}
+
+var errDeclined = errors.New("declined in the handshake")
+
+// conclude acts on both verdicts, and returns nil if both are a welcome.
+func (n *Node) conclude(h hello, ours, theirs verdict) error {
+	n.reportVerdict(h.Name, ours)
+	switch theirs.ruling {
+	case restored:
+		n.fail(ErrRestored, h.Name, theirs.reason)
+	case refused:
+		n.fail(ErrRefused, h.Name, theirs.reason)
+	case duplicateName:
+		n.warn.Warn("refused by a peer: duplicate name", h.Name, errors.New(theirs.reason))
+	case tooManyPeers:
+		n.warn.Warn("refused by a peer: too many peers", h.Name, errors.New(theirs.reason))
+	case alreadyLinked:
+		// Let the winner finish, so that the peer is in the view once Settled.
+		n.await(silenceTicks, func() bool { return n.logs[h.Log] != nil && n.logs[h.Log].conn != nil })
+	}
+	if ours.ruling != welcome || theirs.ruling != welcome {
+		return errDeclined
+	}
+	return nil
+}
+
+var refusals = map[ruling]string{
+	duplicateName: "refused a peer: duplicate name",
+	restored:      "refused a peer: its data directory was restored from an older copy",
+	refused:       "refused a peer: its log is barred",
+	tooManyPeers:  "refused a peer: too many peers",
+}
+
+func (n *Node) reportVerdict(name string, ours verdict) {
+	if msg, ok := refusals[ours.ruling]; ok {
+		n.warn.Warn(msg, name, errors.New(ours.reason))
+	}
+}
+
+func (n *Node) reportFailure(addr string, err error) {
+	if err == nil || n.closed() {
+		return
+	}
+	n.log.Debug("no link", "peer", addr, "error", err)
+	if errors.Is(err, errMalformed) {
+		err = fmt.Errorf("%w: %w", greet.ErrGarbage, err)
+	}
+	greet.Report(n.warn, addr, err)
+}

@@ -1,0 +1,169 @@
+// Package mesh joins gossip (package gossip) and links (package link) on one
+// port, into one view of the cluster.
+//
+// Gossip finds the peers, and the links have the last word on them: a peer that
+// gossip holds alive is dialled, and one that it holds dead is probed.
+package mesh
+
+import (
+	"crypto/tls"
+	"net"
+	"sync"
+
+	"github.com/hashicorp/go-hclog"
+
+	"github.com/nbac/nbac/internal/network/gossip"
+	"github.com/nbac/nbac/internal/network/link"
+)
+
+type (
+	// Identity names one run of one node.
+	Identity = link.Identity
+	// Peer is what a node knows of another.
+	Peer = link.Peer
+	// Handler hears what a Mesh learns. It may call any method but Close.
+	Handler = link.Handler
+	// Stats describes the traffic.
+	Stats = link.Stats
+)
+
+// MaxMessage is the longest message, in bytes.
+const MaxMessage = link.MaxMessage
+
+// The causes of Handler.Fatal.
+var (
+	ErrRestored = link.ErrRestored
+	ErrRefused  = link.ErrRefused
+)
+
+// Config describes a Mesh. Only Self and Listen are required.
+type Config struct {
+	Self              Identity
+	Listen, Advertise string   // port 0 picks one; host names are allowed
+	Peers             []string // seeds, which may be down or include this node
+	Secrets           [][]byte // the first is used to speak, all are accepted
+	TLS               *tls.Config
+	Insecure          bool // allows listening off loopback with no secret
+	WAN               bool
+	// Roster holds the peers of earlier boots. They are rejoined, and held to
+	// their Starts and Synced. Of two with one name, the later holds it.
+	Roster   []Peer
+	OpenedAt uint64        // the log's position as this boot found it
+	Synced   func() uint64 // the log's position now; must not block
+	Logger   hclog.Logger
+	// Cut is for tests: what is sent to a peer vanishes while it returns true.
+	Cut func(peerName string) bool
+}
+
+// Mesh is safe for concurrent use.
+type Mesh struct {
+	gossip  *gossip.Node
+	links   *link.Node
+	secrets sync.Mutex // keeps both on the same secrets
+}
+
+// New checks cfg and binds the port. Nothing else happens until Start.
+func New(cfg Config) (*Mesh, error) {
+	m := &Mesh{}
+	var err error
+	m.gossip, err = gossip.New(gossip.Config{
+		Name: cfg.Self.Name, Listen: cfg.Listen, Advertise: cfg.Advertise, Peers: cfg.Peers,
+		Secrets: cfg.Secrets, Insecure: cfg.Insecure, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
+		OnChange: m.hearGossip,
+		Share:    func(conn net.Conn) { m.links.Accept(conn) },
+	})
+	if err != nil {
+		return nil, err
+	}
+	m.links, err = link.New(link.Config{
+		Self: cfg.Self, Addr: m.gossip.Addr(), Seeds: cfg.Peers, Roster: cfg.Roster,
+		Secrets: cfg.Secrets, TLS: cfg.TLS, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
+		OpenedAt: cfg.OpenedAt, Synced: cfg.Synced,
+	})
+	if err != nil {
+		_ = m.gossip.Close()
+		return nil, err
+	}
+	for _, p := range m.links.Peers() {
+		m.gossip.Remember(p.Name, p.Addr)
+	}
+	return m, nil
+}
+
+func (m *Mesh) hearGossip(member gossip.Member) {
+	if member.Alive {
+		m.links.Expect(member.Name, member.Addr)
+	} else {
+		m.links.Doubt(member.Name)
+	}
+}
+
+// Start joins the cluster, and does not wait for it.
+func (m *Mesh) Start(h Handler) error {
+	if err := m.links.Start(h); err != nil {
+		return err
+	}
+	return m.gossip.Start()
+}
+
+// Addr returns the host and port that this node advertises.
+func (m *Mesh) Addr() string { return m.gossip.Addr() }
+
+// Send copies msg into the queue for a peer, and never blocks. It drops msg if
+// the peer is suspected or the queue is full, and holds it for a few seconds
+// for a peer not yet seen.
+func (m *Mesh) Send(toLog uint64, msg []byte) { m.links.Send(toLog, msg) }
+
+// Peers returns the holder of each name, sorted by name. One that is known only
+// from the roster is Suspected, and the handler has not heard of it.
+func (m *Mesh) Peers() []Peer { return m.links.Peers() }
+
+// Settled is closed once every seed and roster address has been tried. The
+// handler has by then heard what those handshakes had to tell, Fatal included.
+func (m *Mesh) Settled() <-chan struct{} { return m.links.Settled() }
+
+// Refuse drops a log from the view for good. Its Handler.Fatal gets the reason.
+func (m *Mesh) Refuse(log uint64, reason string) {
+	m.gossip.Forget(m.nameOf(log))
+	m.links.Refuse(log, reason)
+}
+
+// Forget drops a member that left from the view, and stops redialling it unless
+// it is a seed. It may come back, and stays if it already has.
+func (m *Mesh) Forget(log uint64) {
+	if name := m.nameOf(log); m.links.Forget(log) {
+		m.gossip.Forget(name)
+	}
+}
+
+func (m *Mesh) nameOf(log uint64) string {
+	for _, p := range m.links.Peers() {
+		if p.Log == log {
+			return p.Name
+		}
+	}
+	return ""
+}
+
+// SetLeaving sets what peers see as Peer.Leaving.
+func (m *Mesh) SetLeaving(leaving bool) { m.links.SetLeaving(leaving) }
+
+// SetSecrets replaces the secrets. Links that are up stay up.
+func (m *Mesh) SetSecrets(secrets [][]byte) error {
+	m.secrets.Lock()
+	defer m.secrets.Unlock()
+	if err := m.gossip.SetSecrets(secrets); err != nil {
+		return err
+	}
+	return m.links.SetSecrets(secrets)
+}
+
+// Stats returns the totals so far.
+func (m *Mesh) Stats() Stats { return m.links.Stats() }
+
+// Close tries briefly to deliver what is queued, frees the port, and returns
+// after the last call of the handler.
+func (m *Mesh) Close() error {
+	m.links.Close()
+	return m.gossip.Close()
+}
