@@ -43,6 +43,7 @@ func (n *Node) SetSecrets(secret []byte, accept ...[]byte) error {
 	if err := n.mesh.SetSecrets(secrets(secret, accept)); err != nil {
 		return fmt.Errorf("commit: %w", err)
 	}
+	n.ambient.SetSecrets(secrets(secret, accept))
 	return nil
 }
 

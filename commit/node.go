@@ -11,6 +11,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/nbac/nbac/commit/internal/ambient"
 	"github.com/nbac/nbac/internal/host/crew"
 	"github.com/nbac/nbac/internal/host/seam"
 	"github.com/nbac/nbac/internal/network/mesh"
@@ -32,6 +33,7 @@ type Node struct {
 	orphans repeats
 	writing atomic.Int32 // 1 more than the chores since the write under way began; 0 if there is none
 	misuses repeats
+	ambient ambient.Host // the transactions that contexts carry
 
 	inFlight chan struct{} // a token for each undecided transaction begun here
 	queries  chan struct{} // a token for each query under way
@@ -67,6 +69,7 @@ func Open(cfg Config) (*Node, error) {
 		reports:   make(map[uint64]chan<- protocol.Report),
 		preparing: make(map[protocol.Key]context.CancelFunc),
 	}
+	n.ambient.SetSecrets(secrets(cfg.Secret, cfg.AcceptSecrets))
 	n.crew = crew.Crew[*job]{Run: (*job).run, Report: n.returned, Workers: &n.tasks}
 	n.ctx, n.stop = context.WithCancelCause(context.Background())
 	if err := n.open(); err != nil {
