@@ -25,6 +25,7 @@ type Config struct {
 	Peers                   []string
 	Secrets                 [][]byte
 	Insecure, WAN           bool
+	Ephemeral               bool // see Member
 	Logger                  hclog.Logger
 	OnChange                func(Member)
 	Share                   func(net.Conn)
@@ -37,6 +38,8 @@ type Member struct {
 	Addr  string // as it advertises it
 	Boot  uint64 // random, and new at each start
 	Alive bool
+	// An Ephemeral member never restarts, so it is forgotten when it dies.
+	Ephemeral bool
 }
 
 // Node is the local member. It is safe for concurrent use.
@@ -96,7 +99,7 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.self = Member{Name: cfg.Name, Addr: port.advertised, Boot: rand.Uint64(), Alive: true}
+	n.self = Member{Name: cfg.Name, Addr: port.advertised, Boot: rand.Uint64(), Alive: true, Ephemeral: cfg.Ephemeral}
 	n.members[cfg.Name] = n.self
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.transport = newTransport(n, port, greeter)

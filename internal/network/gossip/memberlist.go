@@ -100,17 +100,24 @@ func (d delegate) NotifyLeave(node *memberlist.Node)  { d.note(node, false) }
 func (d delegate) note(node *memberlist.Node, alive bool) {
 	name, id, ok := parseGossipName(node.Name)
 	ip, isIP := netip.AddrFromSlice(node.Addr)
-	if !ok || !isIP || greet.CheckAddr(string(node.Meta)) != nil {
+	addr, ephemeral := strings.CutSuffix(string(node.Meta), ":")
+	if !ok || !isIP || greet.CheckAddr(addr) != nil {
 		return
 	}
 	d.n.noteBoot(boot{
-		Member: Member{Name: name, Addr: string(node.Meta), Boot: id, Alive: alive},
+		Member: Member{Name: name, Addr: addr, Boot: id, Alive: alive, Ephemeral: ephemeral},
 		at:     netip.AddrPortFrom(ip.Unmap(), node.Port),
 	})
 }
 
 // NodeMeta is the advertised address, which unlike memberlist's may be a host name.
-func (d delegate) NodeMeta(int) []byte { return []byte(d.n.self.Addr) }
+// Version 1 overlooks a member whose metadata is not an address.
+func (d delegate) NodeMeta(int) []byte {
+	if d.n.self.Ephemeral {
+		return []byte(d.n.self.Addr + ":")
+	}
+	return []byte(d.n.self.Addr)
+}
 
 func (delegate) NotifyMsg([]byte)                {}
 func (delegate) GetBroadcasts(_, _ int) [][]byte { return nil }

@@ -121,14 +121,15 @@ func (t *transport) accept(raw net.Conn) {
 // open greets on raw, and returns a stream that Node.Close will end.
 func (t *transport) open(raw net.Conn, dialled bool) (net.Conn, error) {
 	s := &stream{raw: raw, release: context.AfterFunc(t.node.ctx, func() { _ = raw.Close() })}
-	var err error
-	if s.Conn, _, err = t.greeter.Greet(raw, dialled); err != nil {
+	session, err := t.greeter.Greet(raw, dialled)
+	if err != nil {
 		_ = s.Close()
 		if t.node.ctx.Err() == nil {
 			greet.Report(t.node.warn, raw.RemoteAddr().String(), err)
 		}
 		return nil, err
 	}
+	s.Conn = session.Stream
 	return s, nil
 }
 

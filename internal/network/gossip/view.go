@@ -68,6 +68,9 @@ func (n *Node) keepView() {
 			if m != told[m.Name] && m != n.self && n.cfg.OnChange != nil && n.ctx.Err() == nil {
 				n.cfg.OnChange(m)
 			}
+			if m.Ephemeral && !m.Alive {
+				n.Forget(m.Name)
+			}
 		}
 		told = current
 	}

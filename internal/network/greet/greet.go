@@ -27,11 +27,15 @@ const (
 // MaxName is the longest node name, in bytes.
 const MaxName = 255
 
-// The wire versions that this build speaks.
-const (
-	oldestVersion = 1
-	newestVersion = 1
-)
+const oldestVersion = 1
+
+// newest is the last wire version in which a service changed.
+func (s Service) newest() byte {
+	if s == Link {
+		return 2
+	}
+	return oldestVersion
+}
 
 const magic = "NBAC"
 
@@ -42,6 +46,9 @@ var (
 	ErrSecret      = errors.New("wrong secret")
 	ErrCertificate = errors.New("certificate refused")
 )
+
+// ErrOutdated is the ErrVersion of a peer that is older than Config.Needs.
+var ErrOutdated = fmt.Errorf("%w", ErrVersion)
 
 // ErrCut ends a greeting with a peer that Config.Cut names.
 var ErrCut = errors.New("the peer is cut off")
@@ -131,6 +138,9 @@ type Config struct {
 	// TLS, if set, authenticates in place of Secrets. Each end's certificate
 	// must be valid for its name.
 	TLS *tls.Config
+	// Needs is the oldest version that is of use. The greeting offers older ones
+	// all the same and then hangs up, so that an old peer has nothing to log.
+	Needs byte
 	// Cut, if set, names the peers to which nothing may be sent.
 	Cut func(name string) bool
 }
@@ -138,6 +148,7 @@ type Config struct {
 // A Greeter greets on behalf of one node. It is safe for concurrent use.
 type Greeter struct {
 	own     greeting
+	needs   byte
 	cut     func(name string) bool
 	custom  *tls.Config
 	derived atomic.Pointer[tls.Config]
@@ -148,7 +159,7 @@ func New(cfg Config) (*Greeter, error) {
 	if cfg.Name == "" || len(cfg.Name) > MaxName {
 		return nil, fmt.Errorf("a node's name must have 1 to %d bytes, not %d", MaxName, len(cfg.Name))
 	}
-	g := &Greeter{own: greeting{cfg.Service, oldestVersion, newestVersion, inTheClear, cfg.Name}, cut: cfg.Cut}
+	g := &Greeter{own: greeting{cfg.Service, oldestVersion, cfg.Service.newest(), inTheClear, cfg.Name}, needs: cfg.Needs, cut: cfg.Cut}
 	if len(cfg.Secrets) > 0 {
 		derived, err := secretTLS(cfg.Secrets)
 		if err != nil {
@@ -183,43 +194,54 @@ func (g *Greeter) SetSecrets(secrets [][]byte) error {
 // IsCut reports whether nothing may be sent to the named peer.
 func (g *Greeter) IsCut(name string) bool { return g.cut != nil && g.cut(name) }
 
-// Greet runs the greeting on raw, whose deadline bounds it. It returns the
-// connection to go on with and the peer's name. The caller closes raw.
-func (g *Greeter) Greet(raw net.Conn, dialled bool) (conn net.Conn, name string, err error) {
+// Session is a connection past its greeting.
+type Session struct {
+	Stream  net.Conn // the connection, or TLS on top of it
+	Name    string   // of the peer
+	Version byte     // the newest that both ends speak
+}
+
+// Greet runs the greeting on raw, whose deadline bounds it. The caller closes
+// raw. With ErrOutdated, the Session still has the name that the peer claims.
+func (g *Greeter) Greet(raw net.Conn, dialled bool) (Session, error) {
 	return g.greet(raw, dialled, true)
 }
 
 // GreetRelayed is Greet through a relay, which gets round Config.Cut.
-func (g *Greeter) GreetRelayed(raw net.Conn, dialled bool) (conn net.Conn, name string, err error) {
+func (g *Greeter) GreetRelayed(raw net.Conn, dialled bool) (Session, error) {
 	return g.greet(raw, dialled, false)
 }
 
-func (g *Greeter) greet(raw net.Conn, dialled, direct bool) (conn net.Conn, name string, err error) {
+func (g *Greeter) greet(raw net.Conn, dialled, direct bool) (Session, error) {
 	if dialled {
 		if _, err := raw.Write(g.own.encode()); err != nil {
-			return nil, "", err
+			return Session{}, err
 		}
 	}
 	theirs, err := readGreeting(raw, g.own.service)
 	if err != nil {
-		return nil, "", err
+		return Session{}, err
 	}
 	if direct && g.IsCut(theirs.name) {
-		return nil, "", ErrCut
+		return Session{}, ErrCut
 	}
 	if !dialled {
 		if _, err := raw.Write(g.own.encode()); err != nil {
-			return nil, "", err
+			return Session{}, err
 		}
 	}
 	if err := g.own.match(theirs); err != nil {
-		return nil, "", err
+		return Session{}, err
 	}
-	if g.own.security == inTheClear {
-		return raw, theirs.name, nil
+	s := Session{raw, theirs.name, min(g.own.newest, theirs.newest)}
+	if s.Version < g.needs {
+		return s, fmt.Errorf("%w: %q speaks wire version %d, and a stateless member needs %d: upgrade it",
+			ErrOutdated, s.Name, s.Version, g.needs)
 	}
-	conn, err = g.authenticate(raw, theirs.name, dialled)
-	return conn, theirs.name, err
+	if g.own.security != inTheClear {
+		s.Stream, err = g.authenticate(raw, theirs.name, dialled)
+	}
+	return s, err
 }
 
 // Report warns of err, which Greet returned, if it takes an operator to mend

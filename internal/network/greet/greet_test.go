@@ -41,18 +41,18 @@ func greetBoth(t *testing.T, oldest, newest byte) (dialler, acceptor error) {
 	client, server := net.Pipe()
 	accepted := make(chan error)
 	go func() {
-		_, _, err := ends[1].Greet(server, false)
+		_, err := ends[1].Greet(server, false)
 		accepted <- err
 	}()
-	_, _, dialler = ends[0].Greet(client, true)
+	_, dialler = ends[0].Greet(client, true)
 	return dialler, <-accepted
 }
 
 func TestVersionsMustOverlap(t *testing.T) {
-	if a, b := greetBoth(t, newestVersion, newestVersion+1); a != nil || b != nil {
+	if a, b := greetBoth(t, Link.newest(), Link.newest()+1); a != nil || b != nil {
 		t.Errorf("with a version in common: %v; %v", a, b)
 	}
-	if a, b := greetBoth(t, newestVersion+1, newestVersion+2); !errors.Is(a, ErrVersion) || !errors.Is(b, ErrVersion) {
+	if a, b := greetBoth(t, Link.newest()+1, Link.newest()+2); !errors.Is(a, ErrVersion) || !errors.Is(b, ErrVersion) {
 		t.Errorf("with none: %v; %v", a, b)
 	}
 }

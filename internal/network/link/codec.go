@@ -27,7 +27,7 @@ type decoder struct {
 	bad  bool
 }
 
-var zeros [255]byte
+var zeros [MaxOffers]byte
 
 func (d *decoder) take(n int) []byte {
 	if n > len(d.rest) {

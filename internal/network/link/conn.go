@@ -13,6 +13,7 @@ import (
 
 var (
 	errGoodbye  = errors.New("the peer shut down")
+	errLeft     = fmt.Errorf("%w, having drained", errGoodbye)
 	errReplaced = errors.New("a newer connection took over")
 	errRejected = errors.New("bad message")
 )
@@ -96,7 +97,11 @@ func (c *conn) writeLoop() {
 			return
 		}
 	}
-	if err := c.write(endFrame(startFrame(nil, kindGoodbye))); err != nil {
+	last := kindGoodbye
+	if c.wire > 1 && c.node.left.Load() {
+		last = kindLeft
+	}
+	if err := c.write(endFrame(startFrame(nil, last))); err != nil {
 		c.close(err)
 	}
 }
@@ -165,6 +170,8 @@ func (c *conn) readFrame(r *bufio.Reader) error {
 	switch {
 	case k == kindGoodbye:
 		return errGoodbye
+	case k == kindLeft:
+		return errLeft
 	case c.node.closed(): // only waiting for the peer to hang up
 		return nil
 	case k == kindHeartbeat:

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"net"
 	"time"
+
+	"github.com/nbac/nbac/internal/network/greet"
 )
 
 // leg is a connection past its greeting.
@@ -12,6 +14,7 @@ type leg struct {
 	raw    *watchedConn
 	stream net.Conn // raw, or TLS on top of it
 	name   string   // of the node at the other end of stream
+	wire   uint8    // the version spoken with it
 	via    string   // of the node at the other end of raw, if that is a relay
 }
 
@@ -21,15 +24,18 @@ var errSpliced = errors.New("relayed")
 func (n *Node) greet(socket net.Conn, dialled bool) (l leg, err error) {
 	l.raw = &watchedConn{Conn: socket}
 	_ = socket.SetDeadline(time.Now().Add(n.ticks(handshakeTicks)))
-	l.stream, l.name, err = n.greeter.Greet(l.raw, dialled)
+	s, err := n.greeter.Greet(l.raw, dialled)
+	l.stream, l.name, l.wire = s.Stream, s.Name, s.Version
+	if errors.Is(err, greet.ErrOutdated) {
+		n.noteOutdated(s.Name)
+	}
 	return l, err
 }
 
 // greetThrough greets the far end of the chain that l is part of.
 func (n *Node) greetThrough(l leg, dialled bool) (far leg, err error) {
-	far = leg{raw: l.raw, via: l.name}
-	far.stream, far.name, err = n.greeter.GreetRelayed(l.stream, dialled)
-	return far, err
+	s, err := n.greeter.GreetRelayed(l.stream, dialled)
+	return leg{raw: l.raw, stream: s.Stream, name: s.Name, wire: s.Version, via: l.name}, err
 }
 
 // open swaps hellos as the end that dialled, which speaks first.
@@ -92,14 +98,14 @@ func (n *Node) followRoute(l leg, body []byte) (leg, error) {
 }
 
 func (n *Node) sayHello(l leg) error {
-	own := hello{n.cfg.Self, n.cfg.Addr, n.cfg.OpenedAt, n.cfg.Synced(), n.leaving.Load()}
+	own := hello{n.cfg.Self, n.cfg.Addr, n.cfg.OpenedAt, n.cfg.Synced(), n.leaving.Load(), l.wire, n.cfg.Stateless, n.cfg.Offers}
 	_, err := l.stream.Write(own.frame())
 	return err
 }
 
 // checkHello holds a peer to the name that its certificate vouches for.
 func (l leg) checkHello(body []byte) (hello, error) {
-	h, err := decodeHello(body)
+	h, err := decodeHello(body, l.wire)
 	if err == nil && h.Name != l.name {
 		err = fmt.Errorf("%w: %q says hello as %q", errMalformed, l.name, h.Name)
 	}

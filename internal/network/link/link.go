@@ -28,6 +28,9 @@ import (
 // MaxMessage is the longest message, in bytes.
 const MaxMessage = 64 << 20
 
+// MaxOffers is the longest Config.Offers, in bytes.
+const MaxOffers = 256
+
 // Identity names one run of one node.
 type Identity struct {
 	Name   string
@@ -44,6 +47,10 @@ type Peer struct {
 	Synced    uint64 // how far its log had synced, from its hellos and heartbeats
 	Suspected bool
 	Leaving   bool
+	Left      bool  // it finished draining and is gone; Suspected and Leaving are then set too
+	Wire      uint8 // the version spoken with it; 0 if it is known only from the roster
+	Stateless bool
+	Offers    string
 }
 
 // Handler hears what a Node learns. Calls may be concurrent and may block
@@ -53,7 +60,7 @@ type Handler interface {
 	// call. An error drops the connection.
 	Receive(from Identity, batch []byte) error
 	// PeerChanged tells, in order, of a new peer, boot, log or address, or a
-	// change of Leaving, Suspected or Via. It precedes a boot's first message.
+	// change of Leaving, Left, Suspected or Via. It precedes a boot's first message.
 	PeerChanged(Peer)
 	// Heartbeat says that a peer's heartbeat counter rose. It comes at each new
 	// connection, and otherwise at most once a tick.
@@ -71,16 +78,18 @@ var (
 
 // Config describes a Node. Only Self and Addr are required.
 type Config struct {
-	Self     Identity
-	Addr     string   // where peers can dial this node
-	Seeds    []string // dialled for as long as no link leads there
-	Roster   []Peer   // peers of earlier boots; of two with one name, the later holds it
-	Secrets  [][]byte // the first is shown, all are accepted
-	TLS      *tls.Config
-	WAN      bool
-	OpenedAt uint64        // the log's position as this boot found it
-	Synced   func() uint64 // the log's position now
-	Logger   hclog.Logger
+	Self      Identity
+	Addr      string   // where peers can dial this node
+	Seeds     []string // dialled for as long as no link leads there
+	Roster    []Peer   // peers of earlier boots; of two with one name, the later holds it
+	Secrets   [][]byte // the first is shown, all are accepted
+	TLS       *tls.Config
+	WAN       bool
+	Stateless bool          // it has no log, and links with no peer of version 1
+	Offers    string        // opaque, for Peer.Offers
+	OpenedAt  uint64        // the log's position as this boot found it
+	Synced    func() uint64 // the log's position now
+	Logger    hclog.Logger
 	// Cut is for tests: what is sent to a peer vanishes while it returns true.
 	Cut func(name string) bool
 }
@@ -113,7 +122,7 @@ type Node struct {
 	awakeUntil               atomic.Uint64 // the tick before which the clock does not doze
 	dozing                   atomic.Bool
 	roused                   chan struct{}
-	leaving, failed          atomic.Bool
+	leaving, left, failed    atomic.Bool
 	messages, bytes, dropped atomic.Uint64
 	searches                 atomic.Uint64
 	splices                  atomic.Int64
@@ -133,8 +142,15 @@ type Node struct {
 
 // New checks cfg and returns a Node that does nothing until Start.
 func New(cfg Config) (*Node, error) {
+	if len(cfg.Offers) > MaxOffers {
+		return nil, fmt.Errorf("a node's offers may have %d bytes, not %d", MaxOffers, len(cfg.Offers))
+	}
+	var needs byte
+	if cfg.Stateless {
+		needs = 2
+	}
 	greeter, err := greet.New(greet.Config{
-		Service: greet.Link, Name: cfg.Self.Name, Secrets: cfg.Secrets, TLS: cfg.TLS, Cut: cfg.Cut,
+		Service: greet.Link, Name: cfg.Self.Name, Secrets: cfg.Secrets, TLS: cfg.TLS, Needs: needs, Cut: cfg.Cut,
 	})
 	if err != nil {
 		return nil, err
@@ -229,6 +245,9 @@ func (n *Node) SetLeaving(leaving bool) {
 		c.beat()
 	}
 }
+
+// SetLeft makes Close tell the peers that this node has left for good.
+func (n *Node) SetLeft() { n.left.Store(true) }
 
 // fail tells the handler, once, that this node must stop. It makes no new link
 // from then on.

@@ -23,7 +23,7 @@ func TestVersion1Conversation(t *testing.T) {
 		return nil
 	})
 	a := dialScript(t, b, g["greeting"], g["hello"], g["welcome"], g["heartbeat"], g["call"], g["answer"], g["data"])
-	want := slices.Concat(bytes.Replace(g["greeting"], []byte("a"), []byte("b"), 1), hello{Identity: b.cfg.Self, addr: b.cfg.Addr}.frame(), g["welcome"])
+	want := slices.Concat([]byte("\xb2NBAC\x01\x02\x00\x01b"), hello{Identity: b.cfg.Self, addr: b.cfg.Addr}.frame(), g["welcome"])
 	got := make([]byte, len(want))
 	if _, err := io.ReadFull(a, got); err != nil || !bytes.Equal(got, want) {
 		t.Fatalf("b answered %x, %v; want %x", got, err, want)

@@ -102,7 +102,7 @@ func (n *Node) talking(name string) bool {
 }
 
 func (n *Node) miss(name string, now uint64) {
-	if n.talking(name) {
+	if n.talking(name) || n.outdated[name] {
 		return
 	}
 	m := n.missing[name]

@@ -19,6 +19,15 @@ func (n *Node) Send(to uint64, msg []byte) {
 	}
 }
 
+// Watch counts the silence of a peer, as if there were something to send to it.
+func (n *Node) Watch(log uint64) {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	if p := n.logs[log]; p != nil && p.conn != nil {
+		p.conn.hurry()
+	}
+}
+
 func (n *Node) enqueue(to uint64, msg []byte) bool {
 	n.mu.RLock()
 	if p := n.logs[to]; p != nil && p.seen {

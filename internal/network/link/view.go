@@ -12,8 +12,9 @@ const maxPeers = 4096
 
 // peer is what is remembered of one log.
 type peer struct {
-	hello          // from its latest boot
-	seen    bool   // it was reached at some time in this node's boot
+	hello        // from its latest boot
+	seen    bool // it was reached at some time in this node's boot
+	left    bool
 	conn    *conn  // nil while there is no link
 	counter uint64 // its heartbeat counter
 	beatAt  uint64 // the tick of the last Handler.Heartbeat
@@ -25,7 +26,10 @@ func (p *peer) reachable() bool { return p.conn != nil }
 func (p *peer) direct() bool { return p.conn != nil && p.conn.via == "" }
 
 func (p *peer) public() Peer {
-	public := Peer{Identity: p.Identity, Addr: p.addr, Synced: p.synced, Suspected: !p.reachable(), Leaving: p.leaving}
+	public := Peer{
+		Identity: p.Identity, Addr: p.addr, Synced: p.synced, Suspected: !p.reachable(), Leaving: p.leaving || p.left,
+		Left: p.left, Wire: p.wire, Stateless: p.stateless, Offers: p.offers,
+	}
 	if p.conn != nil {
 		public.Via = p.conn.via
 	}
@@ -36,10 +40,11 @@ func (p *peer) public() Peer {
 type view struct {
 	// logs also holds those that were forgotten or lost their name, so that a
 	// restored copy of one is still caught.
-	logs    map[uint64]*peer
-	names   map[string]*peer  // the members: the log that holds each name
-	refused map[uint64]string // why, by log
-	news    news
+	logs     map[uint64]*peer
+	names    map[string]*peer  // the members: the log that holds each name
+	refused  map[uint64]string // why, by log
+	outdated map[string]bool   // by name
+	news     news
 }
 
 // news is what the handler has yet to hear of an update.
@@ -49,7 +54,7 @@ type news struct {
 }
 
 func newView(self Identity, roster []Peer) view {
-	v := view{logs: map[uint64]*peer{}, names: map[string]*peer{}, refused: map[uint64]string{}}
+	v := view{logs: map[uint64]*peer{}, names: map[string]*peer{}, refused: map[uint64]string{}, outdated: map[string]bool{}}
 	for _, r := range roster {
 		if r.Log == self.Log {
 			continue
@@ -157,13 +162,17 @@ func (n *Node) admit(h hello) *peer {
 	if old := n.names[h.Name]; old != nil && old != p {
 		n.publish(old) // as suspected, if it is known only from the roster
 		n.dismiss(old)
+		if old.stateless {
+			delete(n.logs, old.Log)
+		}
 	}
 	if p.Identity != h.Identity {
 		n.dismiss(p)
 		p.counter = 0
 	}
 	h.synced = max(h.synced, p.synced)
-	p.hello, p.seen = h, true
+	p.hello, p.seen, p.left = h, true, false
+	delete(n.outdated, h.Name)
 	n.names[h.Name] = p
 	return p
 }
@@ -199,6 +208,7 @@ func (n *Node) lose(c *conn) {
 		delete(n.conns, c)
 		if p := n.logs[c.peer.Log]; p != nil && p.conn == c {
 			p.conn = nil
+			p.left = errors.Is(c.cause, errLeft) || c.wire == 1 && p.leaving && errors.Is(c.cause, errGoodbye)
 			n.rouse() // to redial, and to search
 			lost = n.isMember(p) && !p.leaving
 			n.publish(p)
@@ -260,5 +270,24 @@ func (n *Node) Forget(log uint64) bool {
 		n.dismiss(p)
 		delete(n.expected, p.Name)
 	}
+	if p != nil && p.stateless { // it has no directory to restore
+		delete(n.logs, log)
+	}
 	return true
+}
+
+func (n *Node) noteOutdated(name string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if len(n.outdated) < maxPeers {
+		n.outdated[name] = true
+	}
+}
+
+// Outdated reports whether this node is stateless, and the named member speaks
+// only version 1. Such a member is no peer.
+func (n *Node) Outdated(name string) bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	return n.outdated[name]
 }

@@ -23,6 +23,7 @@ const (
 	kindRoute
 	kindCall
 	kindAnswer
+	kindLeft // since version 2: the goodbye of a node that has drained
 )
 
 const (
@@ -43,7 +44,7 @@ func (k kind) limit() (size uint32, allowed bool) {
 		return maxSearch, true
 	case kindHeartbeat:
 		return heartbeatSize, true
-	case kindGoodbye:
+	case kindGoodbye, kindLeft:
 		return 0, true
 	}
 	return 0, false
@@ -114,6 +115,9 @@ type hello struct {
 	addr             string
 	openedAt, synced uint64
 	leaving          bool
+	wire             uint8 // of the connection; the rest is sent from version 2 on
+	stateless        bool
+	offers           string
 }
 
 func (h hello) frame() []byte {
@@ -124,14 +128,21 @@ func (h hello) frame() []byte {
 	b = appendString(b, h.addr)
 	b = binary.BigEndian.AppendUint64(b, h.openedAt)
 	b = binary.BigEndian.AppendUint64(b, h.synced)
-	return endFrame(appendBool(b, h.leaving))
+	b = appendBool(b, h.leaving)
+	if h.wire > 1 {
+		b = append(appendBool(b, h.stateless), h.offers...)
+	}
+	return endFrame(b)
 }
 
-func decodeHello(body []byte) (hello, error) {
+func decodeHello(body []byte, wire uint8) (hello, error) {
 	d := decoder{rest: body}
 	h := hello{
 		Identity: Identity{Name: d.string(), Log: d.uint64(), Boot: d.uint64(), Starts: d.uint32()},
-		addr:     d.string(), openedAt: d.uint64(), synced: d.uint64(), leaving: d.bool(),
+		addr:     d.string(), openedAt: d.uint64(), synced: d.uint64(), leaving: d.bool(), wire: wire,
+	}
+	if wire > 1 {
+		h.stateless, h.offers = d.bool(), string(d.take(min(len(d.rest), MaxOffers)))
 	}
 	return h, d.finish()
 }

@@ -36,7 +36,7 @@ func recode(k kind, body []byte) ([]byte, error) {
 	var err error
 	switch k {
 	case kindHello:
-		h, err := decodeHello(body)
+		h, err := decodeHello(body, 1)
 		return h.frame(), err
 	case kindVerdict:
 		v, err := decodeVerdict(body)
@@ -66,7 +66,7 @@ func TestVersion1Frames(t *testing.T) {
 	data, _ := q.pop(nil)
 	want := golden(t)
 	for name, got := range map[string][]byte{
-		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, true}.frame(),
+		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, true, 1, false, ""}.frame(),
 		"welcome":   verdict{ruling: welcome}.frame(),
 		"refusal":   verdict{refused, "evicted"}.frame(),
 		"heartbeat": heartbeat{counter: 6, synced: 7, busy: true}.frame(nil),

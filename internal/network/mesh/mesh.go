@@ -45,6 +45,10 @@ type Config struct {
 	TLS               *tls.Config
 	Insecure          bool // allows listening off loopback with no secret
 	WAN               bool
+	// Stateless says that Self.Log is random and never used again. Such a member
+	// is no peer of a node of wire version 1.
+	Stateless bool
+	Offers    string // opaque, at most 256 bytes; peers see it as Peer.Offers
 	// Roster holds the peers of earlier boots. They are rejoined, and held to
 	// their Starts and Synced. Of two with one name, the later holds it.
 	Roster   []Peer
@@ -69,8 +73,9 @@ func New(cfg Config) (*Mesh, error) {
 	m.gossip, err = gossip.New(gossip.Config{
 		Name: cfg.Self.Name, Listen: cfg.Listen, Advertise: cfg.Advertise, Peers: cfg.Peers,
 		Secrets: cfg.Secrets, Insecure: cfg.Insecure, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
-		OnChange: m.hearGossip,
-		Share:    func(conn net.Conn) { m.links.Accept(conn) },
+		Ephemeral: cfg.Stateless,
+		OnChange:  m.hearGossip,
+		Share:     func(conn net.Conn) { m.links.Accept(conn) },
 	})
 	if err != nil {
 		return nil, err
@@ -78,7 +83,7 @@ func New(cfg Config) (*Mesh, error) {
 	m.links, err = link.New(link.Config{
 		Self: cfg.Self, Addr: m.gossip.Addr(), Seeds: cfg.Peers, Roster: cfg.Roster,
 		Secrets: cfg.Secrets, TLS: cfg.TLS, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
-		OpenedAt: cfg.OpenedAt, Synced: cfg.Synced,
+		OpenedAt: cfg.OpenedAt, Synced: cfg.Synced, Stateless: cfg.Stateless, Offers: cfg.Offers,
 	})
 	if err != nil {
 		_ = m.gossip.Close()
@@ -147,6 +152,18 @@ func (m *Mesh) nameOf(log uint64) string {
 
 // SetLeaving sets what peers see as Peer.Leaving.
 func (m *Mesh) SetLeaving(leaving bool) { m.links.SetLeaving(leaving) }
+
+// SetLeft makes Close tell the peers that this node has finished draining. They
+// see it as Peer.Left.
+func (m *Mesh) SetLeft() { m.links.SetLeft() }
+
+// Watch keeps or makes a link to a peer, as if there were something to send, so
+// that its death is noticed promptly. It never blocks, nor calls the handler.
+func (m *Mesh) Watch(log uint64) { m.links.Watch(log) }
+
+// Outdated reports whether this node is stateless, and the named member speaks
+// only wire version 1.
+func (m *Mesh) Outdated(name string) bool { return m.links.Outdated(name) }
 
 // SetSecrets replaces the secrets. Links that are up stay up.
 func (m *Mesh) SetSecrets(secrets [][]byte) error {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"runtime"
 	"strings"
 	"sync"
@@ -212,4 +213,29 @@ func TestNoSuspicionWhileEveryCoreIsBusy(t *testing.T) {
 	}
 	nodes[0].awaitBeats(t, nodes[1], 26) // twice the silence that is allowed
 	requireNoSuspicion(t, nodes...)
+}
+
+func stateless(c *mesh.Config) { c.Stateless, c.Offers = true, strings.Repeat("\xff", 256) }
+
+func TestOnlyAFinishedDrainIsLeft(t *testing.T) {
+	t.Parallel()
+	a := start(t, "a")
+	for _, finished := range []bool{false, true} {
+		b := start(t, fmt.Sprint(finished), seeds(a), stateless)
+		awaitMesh(t, a, b)
+		b.SetLeaving(true)
+		eventually(t, "a hears", func() bool { return a.latest(b).Leaving })
+		if finished {
+			b.SetLeft()
+		}
+		b.stop(t)
+		eventually(t, "suspicion", func() bool { return a.suspects(b) })
+		want := mesh.Peer{
+			Identity: b.cfg.Self, Addr: b.Addr(), Wire: 2, Stateless: true, Offers: b.cfg.Offers,
+			Suspected: true, Leaving: true, Left: finished,
+		}
+		if got := a.latest(b); got != want {
+			t.Errorf("a heard %+v, want %+v", got, want)
+		}
+	}
 }
