@@ -13,7 +13,7 @@ import (
 func TestMain(m *testing.M) { proctest.Main(m) }
 
 func TestTransfer(t *testing.T) {
-	sqltest.Need(t, sqltest.Kinds...)
+	sqltest.Need(t, sqltest.Postgres, sqltest.MariaDB)
 	pg, my := sqltest.Start(t, sqltest.Postgres).NewDatabase(t), sqltest.Start(t, sqltest.MariaDB).NewDatabase(t)
 	program, dir := proctest.Build(t, "examples/transfer"), t.TempDir()
 	env := []string{"NBAC_POSTGRES=", "NBAC_MYSQL=" + my.DSN, "NBAC_SECRET="}

@@ -131,10 +131,11 @@ func TestADeadlockIsTemporary(t *testing.T) {
 
 func TestBranchesFinishWhenADatabaseReturns(t *testing.T) {
 	t.Parallel()
-	for i, k := range sqltest.Kinds {
+	for _, k := range sqltest.Kinds {
 		t.Run(k.Name, func(t *testing.T) {
 			t.Parallel()
-			db, other := newAccounts(t, sqltest.Start(t, k)), newAccounts(t, sqltest.Shared(t, sqltest.Kinds[1-i]))
+			db := newAccounts(t, sqltest.Start(t, k))
+			other := newAccounts(t, sqltest.Shared(t, otherKind(db)))
 			p, q := at("a", "shaky", db), at("a", "steady", other)
 			c := start(t, p, q)
 			begin := func(account int, places ...*place) *commit.Tx {

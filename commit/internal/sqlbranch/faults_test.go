@@ -20,11 +20,11 @@ import (
 // Faults that other commit systems have had with SQL databases. Those of only
 // one dialect are tested in its package.
 
-func pick(db *sqltest.Database, postgres, mariaDB string) string {
+func pick(db *sqltest.Database, postgres, others string) string {
 	if db.Server.Kind == sqltest.Postgres {
 		return postgres
 	}
-	return mariaDB
+	return others
 }
 
 // proxied returns a resource of node b that reaches its database through a proxy.

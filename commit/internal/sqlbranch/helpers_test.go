@@ -49,7 +49,7 @@ func eachKind(t *testing.T, test func(*testing.T, *sqltest.Database)) {
 	}
 }
 
-// bothKinds returns a database on the shared server of each kind.
+// bothKinds returns a database on the shared server of each dialect.
 func bothKinds(t *testing.T) (pg, my *sqltest.Database) {
 	t.Parallel()
 	return newAccounts(t, sqltest.Shared(t, sqltest.Postgres)), newAccounts(t, sqltest.Shared(t, sqltest.MariaDB))

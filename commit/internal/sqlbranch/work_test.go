@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -105,11 +106,15 @@ func TestWorkWithNoReceiptIsRolledBack(t *testing.T) {
 // disconnect ends the server's side of every connection to a database.
 func disconnect(t *testing.T, db *sqltest.Database) {
 	db.SetMaxIdleConns(0)
-	statement := "KILL USER " + db.User
 	if db.Server.Kind == sqltest.Postgres {
-		statement = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = '" + db.User + "'"
+		sqltest.Exec(t, db.Server.Admin, "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE usename = '"+db.User+"'")
+		return
 	}
-	sqltest.Exec(t, db.Server.Admin, statement)
+	var ids string
+	must(t, db.Server.Admin.QueryRow("SELECT GROUP_CONCAT(id) FROM information_schema.processlist WHERE user = ?", db.User).Scan(&ids))
+	for id := range strings.SplitSeq(ids, ",") {
+		_, _ = db.Server.Admin.Exec("KILL " + id) // it may have ended since
+	}
 }
 
 func TestLostWorkVotesNo(t *testing.T) {

@@ -28,15 +28,23 @@ func (s *Server) NewDatabase(t testing.TB, statements ...string) *Database {
 func (s *Server) NamedDatabase(t testing.TB, name string, statements ...string) *Database {
 	t.Helper()
 	d := &Database{Server: s, User: unique("user"), name: name}
-	d.DSN = d.dsnAt(s.Addr)
 	Exec(t, s.Admin, s.Kind.create(d.User, s.password, name)...)
-	var err error
-	if d.DB, err = s.open(d.DSN); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = d.Close() })
+	d = d.On(t, s)
 	Exec(t, d.DB, statements...)
 	return d
+}
+
+// On returns the database as a copy of its server has it.
+func (d *Database) On(t testing.TB, s *Server) *Database {
+	t.Helper()
+	there := &Database{Server: s, User: d.User, name: d.name}
+	there.DSN = there.dsnAt(s.Addr)
+	var err error
+	if there.DB, err = s.open(there.DSN); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = there.Close() })
+	return there
 }
 
 func unique(prefix string) string { return prefix + strings.ToLower(rand.Text()[:10]) }

@@ -1,8 +1,10 @@
 package sqltest
 
 import (
+	"cmp"
 	"fmt"
 	"net/url"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
@@ -35,11 +37,11 @@ type Kind struct {
 }
 
 // Kinds are all the kinds.
-var Kinds = []*Kind{Postgres, MariaDB}
+var Kinds = []*Kind{Postgres, MariaDB, MySQL}
 
 // Postgres is PostgreSQL.
 var Postgres = &Kind{
-	Name: "PostgreSQL", install: "postgresql", driver: "pgx", home: "postgres",
+	Name: "PostgreSQL", install: "install Debian's postgresql, or the like", driver: "pgx", home: "postgres",
 	ready: "is ready to accept", stop: syscall.SIGQUIT, noSync: []string{"--fsync=off"},
 	find: func() string {
 		installed, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres")
@@ -74,7 +76,7 @@ var Postgres = &Kind{
 
 // MariaDB is MariaDB.
 var MariaDB = &Kind{
-	Name: "MariaDB", install: "mariadb-server", driver: "mysql",
+	Name: "MariaDB", install: "install Debian's mariadb-server, or the like", driver: "mysql",
 	ready: "ready for connections", stop: syscall.SIGKILL, noSync: []string{"--debug-no-sync", "--innodb-flush-log-at-trx-commit=2"},
 	find: func() string {
 		if lookPath("mariadb-install-db") == "" {
@@ -92,11 +94,7 @@ var MariaDB = &Kind{
 		return append([]string{s.bin}, mariaOptions(s, "--bind-address=127.0.0.1", "--port="+s.port(), "--socket="+s.path("socket"),
 			"--init-file="+s.path("secret"), "--max-connections=300", "--character-set-server=utf8mb4")...)
 	},
-	dsn: func(addr, user, password, database string) string {
-		cfg := mysql.NewConfig()
-		cfg.Net, cfg.Addr, cfg.User, cfg.Passwd, cfg.DBName = "tcp", addr, user, password, database
-		return cfg.FormatDSN()
-	},
+	dsn: mysqlDSN,
 	create: func(user, password, database string) []string {
 		return []string{
 			"CREATE DATABASE " + quote(database, "`"),
@@ -104,6 +102,52 @@ var MariaDB = &Kind{
 		}
 	},
 	listing: "XA RECOVER",
+}
+
+// MySQL is Oracle's MySQL. Debian's stable suite has none, so it is looked for
+// where .ci/run unpacks it, or else under NBAC_MYSQL_BASEDIR.
+var MySQL = &Kind{
+	Name: "MySQL", install: "run .ci/unpack " + mysqlCache + " mysql-server-core, or set NBAC_MYSQL_BASEDIR", driver: "mysql",
+	ready: "ready for connections", stop: syscall.SIGKILL, noSync: []string{"--sync-binlog=0", "--innodb-flush-log-at-trx-commit=2"},
+	find: func() string {
+		base := cmp.Or(os.Getenv("NBAC_MYSQL_BASEDIR"), mysqlCache+"/usr")
+		return lookPath(base+"/sbin/mysqld", base+"/bin/mysqld")
+	},
+	secret: func(password string) string {
+		return fmt.Sprintf("SET sql_log_bin = 0;\nCREATE USER IF NOT EXISTS admin@'127.0.0.1' IDENTIFIED BY '%s';\n"+
+			"GRANT ALL ON *.* TO admin@'127.0.0.1' WITH GRANT OPTION;\n", password)
+	},
+	initialize: func(s *Server) []string { return mysqlCommand(s, "--initialize-insecure") },
+	serve: func(s *Server) []string {
+		return mysqlCommand(s, "--bind-address=127.0.0.1", "--port="+s.port(), "--socket="+s.path("socket"), "--mysqlx=OFF",
+			"--init-file="+s.path("secret"), "--max-connections=300", "--tls-version=", "--auto-generate-certs=OFF")
+	},
+	dsn: mysqlDSN,
+	create: func(user, password, database string) []string {
+		return []string{
+			"CREATE DATABASE " + quote(database, "`"),
+			fmt.Sprintf("CREATE USER %s@'127.0.0.1' IDENTIFIED BY '%s'", user, password),
+			fmt.Sprintf("GRANT ALL ON %s.* TO %s@'127.0.0.1'", quote(database, "`"), user),
+			fmt.Sprintf("GRANT XA_RECOVER_ADMIN ON *.* TO %s@'127.0.0.1'", user),
+		}
+	},
+	listing: "XA RECOVER",
+}
+
+const mysqlCache = "/var/cache/nbac/mysql"
+
+func mysqlCommand(s *Server, more ...string) []string {
+	return append([]string{
+		s.bin, "--no-defaults", "--basedir=" + filepath.Dir(filepath.Dir(s.bin)), "--datadir=" + s.DataDir(), "--secure-file-priv=",
+		"--skip-name-resolve", "--innodb-redo-log-capacity=8M", "--innodb-buffer-pool-size=32M", "--innodb-use-native-aio=OFF",
+		"--innodb-doublewrite=OFF", "--performance-schema=OFF",
+	}, more...)
+}
+
+func mysqlDSN(addr, user, password, database string) string {
+	cfg := mysql.NewConfig()
+	cfg.Net, cfg.Addr, cfg.User, cfg.Passwd, cfg.DBName = "tcp", addr, user, password, database
+	return cfg.FormatDSN()
 }
 
 func mariaOptions(s *Server, more ...string) []string {

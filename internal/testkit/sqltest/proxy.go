@@ -10,13 +10,15 @@ import (
 	"time"
 )
 
-// Proxy stands between a database and its clients, to hold back statements.
+// Proxy stands between a database and its clients, to hold back statements or
+// to be an address that moves.
 type Proxy struct {
 	DSN string // leads to the database through the proxy
 
-	t    testing.TB
-	mu   sync.Mutex
-	trap *Trap // the one that is set
+	t      testing.TB
+	mu     sync.Mutex
+	trap   *Trap // the one that is set
+	target *Server
 }
 
 // Trap catches one statement. The server's side of that connection then stays
@@ -36,7 +38,7 @@ func NewProxy(t testing.TB, d *Database) *Proxy {
 	if err != nil {
 		t.Fatal(err)
 	}
-	p := &Proxy{DSN: d.dsnAt(l.Addr().String()), t: t}
+	p := &Proxy{DSN: d.dsnAt(l.Addr().String()), t: t, target: d.Server}
 	ctx, cancel := context.WithCancel(context.Background())
 	var wg sync.WaitGroup
 	t.Cleanup(func() {
@@ -50,7 +52,10 @@ func NewProxy(t testing.TB, d *Database) *Proxy {
 			if err != nil {
 				return
 			}
-			server, err := net.Dial("tcp", d.Server.Addr)
+			p.mu.Lock()
+			target := p.target
+			p.mu.Unlock()
+			server, err := net.Dial("tcp", target.Addr)
 			if err != nil {
 				_ = client.Close()
 				continue
@@ -69,6 +74,14 @@ func NewProxy(t testing.TB, d *Database) *Proxy {
 		}
 	})
 	return p
+}
+
+// Lead takes new connections to another server. Open ones stay where they are,
+// as they do when a host name moves.
+func (p *Proxy) Lead(to *Server) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = to
 }
 
 // forward reports whether it stopped at a trap. It counts on a short statement

@@ -1,12 +1,14 @@
-// Package sqltest starts throwaway PostgreSQL and MariaDB servers for tests,
-// from the installed binaries, each on a loopback port and with a password of
-// its own. It never uses a server that it did not start.
+// Package sqltest starts throwaway PostgreSQL, MariaDB and MySQL servers and
+// PgBouncer for tests, from the installed binaries, each on a loopback port and
+// with a password of its own. It never uses a server that it did not start.
 //
-// Without the binaries a test skips, or fails if NBAC_SQL is "require".
+// Without the binaries a test skips. It fails if NBAC_SQL is "all", or if that
+// is "require" and the server is any but MySQL.
 package sqltest
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"database/sql"
 	"errors"
@@ -30,7 +32,8 @@ type Server struct {
 
 	bin, dir, password string
 	shared             bool
-	owner              *account // nil to run as the test does
+	fill               func(*Server) []string // the command that makes its data, if not its kind's
+	owner              *account               // nil to run as the test does
 	process            *os.Process
 	exited             chan struct{}
 }
@@ -42,7 +45,12 @@ const patience = time.Minute
 // are on. The arguments are added to its command line.
 func Start(t testing.TB, k *Kind, args ...string) *Server {
 	t.Helper()
-	s := launch(t, &Server{Kind: k}, args)
+	return launchOwn(t, &Server{Kind: k}, args)
+}
+
+func launchOwn(t testing.TB, s *Server, args []string) *Server {
+	t.Helper()
+	launch(t, s, args)
 	t.Cleanup(func() {
 		if err := s.remove(); err != nil {
 			t.Error(err)
@@ -87,10 +95,10 @@ func Need(t testing.TB, kinds ...*Kind) {
 		if k.find() != "" {
 			continue
 		}
-		if os.Getenv("NBAC_SQL") == "require" {
-			t.Fatalf("NBAC_SQL=require, but %s is not installed: install Debian's %s, or the like", k.Name, k.install)
+		if level := os.Getenv("NBAC_SQL"); level == "all" || level == "require" && k != MySQL {
+			t.Fatalf("NBAC_SQL=%s, but %s is not installed: %s", level, k.Name, k.install)
 		}
-		t.Skipf("%s is not installed: install Debian's %s, or the like", k.Name, k.install)
+		t.Skipf("%s is not installed: %s", k.Name, k.install)
 	}
 }
 
@@ -98,7 +106,7 @@ func launch(t testing.TB, s *Server, args []string) *Server {
 	t.Helper()
 	k := s.Kind
 	Need(t, k)
-	s.Addr, s.bin, s.password = proctest.Addr(t), k.find(), rand.Text()
+	s.Addr, s.bin, s.password = proctest.Addr(t), k.find(), cmp.Or(s.password, rand.Text())
 	// A killed process cannot tell memory from a disk, but a benchmark can.
 	parent := memoryDir()
 	if _, benchmark := t.(*testing.B); benchmark {
@@ -132,7 +140,10 @@ func (s *Server) create(parent string) (err error) {
 	if err := errors.Join(s.owner.give(s.dir), s.owner.give(s.path("secret"))); err != nil {
 		return err
 	}
-	if out, err := s.command(s.Kind.initialize(s)).CombinedOutput(); err != nil {
+	if s.fill == nil {
+		s.fill = s.Kind.initialize
+	}
+	if out, err := s.command(s.fill(s)).CombinedOutput(); err != nil {
 		return fmt.Errorf("%w\n%s", err, out)
 	}
 	return nil
