@@ -6,16 +6,14 @@ import (
 	"log"
 	"os"
 
-	sdk "go.opentelemetry.io/otel/sdk/trace"
-	"go.opentelemetry.io/otel/sdk/trace/tracetest"
+	"go.opentelemetry.io/otel"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/tracing"
 )
 
 func Example() {
-	spans := tracetest.NewSpanRecorder() // in place of your exporter
-	provider := sdk.NewTracerProvider(sdk.WithSpanProcessor(spans))
+	provider := otel.GetTracerProvider() // or your SDK's
 
 	dir, _ := os.MkdirTemp("", "nbac")
 	defer func() { _ = os.RemoveAll(dir) }()
@@ -25,19 +23,11 @@ func Example() {
 	}
 	defer func() { _ = node.Close() }()
 
+	// The transaction's span is a child of this one.
 	ctx, request := provider.Tracer("shop").Start(context.Background(), "checkout")
+	defer request.End()
 	tx := node.Begin(ctx)
 	tx.Add("a", commit.NoOp, nil)
 	fmt.Println(tx.Commit(ctx))
-	request.End()
-
-	for _, span := range spans.Ended() {
-		fmt.Println(span.Name(), span.SpanContext().TraceID() == request.SpanContext().TraceID())
-	}
-	// Output:
-	// <nil>
-	// nbac.Prepare true
-	// nbac.Commit true
-	// nbac.transaction true
-	// checkout true
+	// Output: <nil>
 }
