@@ -21,6 +21,10 @@ type Receipt struct {
 // of one resource form one branch, whose payload is theirs end to end. In
 // other ways it is like Add.
 func (tx *Tx) AddReceipt(r Receipt) {
+	if tx.lent != nil {
+		tx.lent.addReceipt(tx, r)
+		return
+	}
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	tx.warnIfLate()

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/nbac/nbac/commit/internal/ambient"
 	"github.com/nbac/nbac/internal/protocol"
 )
 
@@ -20,6 +21,8 @@ type Tx struct {
 	id                  ID
 	ctx                 context.Context // of Begin
 	voteTimeout, expiry time.Duration
+	tries               int   // for Run
+	lent                *lent // if it is Run's; then only node and id are set besides
 
 	// These are guarded by the node's lock.
 	submitted time.Time
@@ -41,7 +44,7 @@ type Tx struct {
 	changed chan struct{} // closed at the next stage; made by whoever waits
 }
 
-// TxOption is an option of Begin.
+// TxOption is an option of Begin and Run.
 type TxOption func(*Tx)
 
 // WithVoteTimeout replaces Config.VoteTimeout for one transaction.
@@ -59,7 +62,7 @@ var (
 // Begin starts a transaction. It aborts if ctx ends before it is submitted.
 // Any error is left to Commit.
 func (n *Node) Begin(ctx context.Context, options ...TxOption) *Tx {
-	tx := &Tx{node: n, ctx: ctx, voteTimeout: n.cfg.VoteTimeout, expiry: n.cfg.TxExpiry}
+	tx := &Tx{node: n, ctx: ctx, voteTimeout: n.cfg.VoteTimeout, expiry: n.cfg.TxExpiry, tries: defaultTries}
 	for _, o := range options {
 		o(tx)
 	}
@@ -100,10 +103,18 @@ func (tx *Tx) watch() {
 // ID returns the transaction's ID. Keep it to ask for the outcome later.
 func (tx *Tx) ID() ID { return tx.id }
 
+// Anywhere, in place of a node's name in [Tx.Add], picks a live member that has
+// the resource.
+const Anywhere = "\x00anywhere"
+
 // Add adds a branch for a resource of a node, this one included. It copies the
 // payload, and leaves any error to Commit. It has no effect once the
 // transaction has been submitted or aborted: a Tx is used once.
 func (tx *Tx) Add(node, resource string, payload []byte) {
+	if tx.lent != nil {
+		tx.lent.add(tx, ambient.Work{Branches: items(node, resource, payload)})
+		return
+	}
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	tx.warnIfLate()
@@ -131,7 +142,10 @@ func (tx *Tx) spoil(mistake error) bool {
 
 // addBranch adds a branch with no payload, and returns its index.
 func (tx *Tx) addBranch(node, resource string) (int, bool) {
-	mistake := cmp.Or(checkName("a node's name", node), checkName("a resource's name", resource))
+	mistake := checkName("a resource's name", resource)
+	if node != Anywhere {
+		mistake = cmp.Or(checkName("a node's name", node), mistake)
+	}
 	if limit := tx.node.cfg.Limits.Branches; len(tx.branches) == limit {
 		mistake = fmt.Errorf("it has more than the %d branches of Limits.Branches", limit)
 	}
@@ -164,121 +178,5 @@ func (tx *Tx) addPayload(branch int, more []byte) {
 		tx.spoil(fmt.Errorf("the payloads for node %q have %d bytes, over the limit of %d for one node", b.Node, total, protocol.MaxNodeBytes))
 	default:
 		b.Payload = append(b.Payload, more...)
-	}
-}
-
-// abortWait bounds how long Commit waits for an abort to be applied. The wait
-// spares a retry from meeting its own locks, and nothing depends on it.
-const abortWait = time.Second
-
-// Commit submits the transaction. It returns once the outcome is decided and
-// every participant that is thought to be up has applied it, so that callers
-// read their own writes. Give ctx a deadline: the wait lasts while no majority
-// can be reached, and while a resource's Commit keeps failing.
-//
-// It returns nil once Commit is decided, even if ctx then ends. Every error
-// matches ErrAborted or ErrInDoubt.
-func (tx *Tx) Commit(ctx context.Context) (err error) {
-	if end := tx.submit(ctx); end != nil {
-		defer func() { end(err) }()
-	}
-	if err = tx.result(tx.await(ctx, protocol.StageDecided)); errors.Is(err, ErrInDoubt) {
-		return err
-	}
-	if err != nil {
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, abortWait)
-		defer cancel()
-	}
-	_ = tx.await(ctx, protocol.StageSettled) // the outcome stands either way
-	return err
-}
-
-// Decide is Commit without the wait for participants to apply the outcome.
-func (tx *Tx) Decide(ctx context.Context) (err error) {
-	if end := tx.submit(ctx); end != nil {
-		defer func() { end(err) }()
-	}
-	return tx.result(tx.await(ctx, protocol.StageDecided))
-}
-
-// Wait returns nil only when the transaction has committed and every
-// participant, even one that is down now, has applied it. It does not submit
-// it. If it gives up after Commit is decided, its error matches neither
-// ErrAborted nor ErrInDoubt.
-func (tx *Tx) Wait(ctx context.Context) error {
-	why := tx.await(ctx, protocol.StageDecided)
-	if err := tx.result(why); err != nil {
-		return err
-	}
-	if why = tx.await(ctx, protocol.StageApplied); why != nil {
-		return fmt.Errorf("commit: transaction %v committed, but not every participant has applied it: %w", tx.id, why)
-	}
-	return nil
-}
-
-// Abort aborts a transaction that has not been submitted, and has the
-// resources of its branches release what was done under its ID. It does not
-// block, and can be deferred. It returns nil if the transaction is aborted,
-// and otherwise ErrCommitted or an error that matches ErrInDoubt.
-func (tx *Tx) Abort() error {
-	tx.withdraw(protocol.Cancelled, errAbort)
-	tx.mu.Lock()
-	defer tx.mu.Unlock()
-	switch tx.verdict.Outcome {
-	case protocol.Aborted:
-		return nil
-	case protocol.Committed:
-		return ErrCommitted
-	}
-	return inDoubt(tx.id, errors.New("it has been submitted"))
-}
-
-var errGone = errors.New("it was forgotten first, after an eviction or at the end of its retention")
-
-// await waits for a stage, or returns why it gave up.
-func (tx *Tx) await(ctx context.Context, want protocol.Stage) error {
-	for {
-		tx.mu.Lock()
-		stage := tx.stage
-		if stage < want && tx.changed == nil {
-			tx.changed = make(chan struct{})
-		}
-		changed := tx.changed
-		tx.mu.Unlock()
-		switch {
-		case stage == protocol.StageGone:
-			return errGone
-		case stage >= want:
-			return nil
-		}
-		if err := tx.node.wait(ctx, changed); err != nil {
-			return err
-		}
-	}
-}
-
-// result is what the caller is told. It hears "aborted" only when Abort is
-// final, and whatever else keeps it from the outcome is doubt (rule 8).
-func (tx *Tx) result(why error) error {
-	tx.mu.Lock()
-	defer tx.mu.Unlock()
-	switch tx.verdict.Outcome {
-	case protocol.Committed:
-		return nil
-	case protocol.Aborted:
-		return abortError(tx.id, tx.verdict, tx.behind)
-	}
-	return inDoubt(tx.id, why)
-}
-
-// reach moves tx to a stage and wakes those who wait.
-func (tx *Tx) reach(stage protocol.Stage, v protocol.Verdict) {
-	tx.mu.Lock()
-	defer tx.mu.Unlock()
-	tx.stage, tx.verdict = stage, v
-	if tx.changed != nil {
-		close(tx.changed)
-		tx.changed = nil
 	}
 }

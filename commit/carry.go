@@ -1,0 +1,143 @@
+package commit
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"runtime/debug"
+
+	"github.com/nbac/nbac/commit/internal/ambient"
+)
+
+// Call is a call to another service inside a transaction, for those who write a
+// transport: commit/httptx is one. Until Answered or Lost, it is in flight.
+type Call struct{ call *ambient.Call }
+
+// Carry starts a call, and returns nil if ctx carries no transaction. After an
+// error, the call must not be made. The other side is [Node.Join].
+//
+// The target names where the call goes, as a host name does. Other calls to a
+// target wait up to a second for the first, to learn which replica it reached.
+func Carry(ctx context.Context, target string) (*Call, error) {
+	part := ambient.From(ctx)
+	if part == nil {
+		return nil, nil
+	}
+	call, err := part.Call(ctx, target)
+	if err != nil {
+		return nil, err
+	}
+	return &Call{call}, nil
+}
+
+// Ticket returns the text to send with the request. It is safe in a header.
+func (c *Call) Ticket() string { return c.call.Ticket }
+
+// Answered ends the call with the acknowledgement that came in its answer. If
+// that is empty or not for this call, it dooms the transaction for good, and
+// returns an error that starts with the description of the answer.
+func (c *Call) Answered(ack, description string) error {
+	if c.call.Answered(ack) {
+		return nil
+	}
+	doom := ambient.Permanent(fmt.Errorf("%s bears no acknowledgement, so its work may have been done outside the transaction: "+
+		"a proxy has dropped a header, the handler is not wrapped, or the service is in another cluster", description))
+	doom.Outside = true
+	return c.call.Fail(doom)
+}
+
+// Lost ends a call whose answer did not arrive whole, even after Answered. It
+// dooms the transaction, and returns an error that says so. The failure is
+// temporary, unless the caller cancelled the call.
+func (c *Call) Lost(cause error) error {
+	doom := ambient.Temporary(fmt.Errorf("the answer to a call was lost: %w", cause))
+	doom.Passing = !errors.Is(cause, context.Canceled)
+	return c.call.Fail(doom)
+}
+
+// Visit is a call that is being served, for those who write a transport.
+type Visit struct {
+	part    *ambient.Part
+	forward string
+}
+
+// Join joins the transaction of a request's ticket, and returns the context for
+// its handler. It fails only if no member signed the ticket. Otherwise End must
+// be called, and the handler only if Err is nil and Forward is empty.
+//
+// The transport is a name such as "http", and addr is the host:port at which
+// this service's other replicas can reach this one by it.
+func (n *Node) Join(ctx context.Context, ticket, transport, addr string) (context.Context, *Visit, error) {
+	part, forward, err := n.host().Join(ctx, ticket, transport, addr)
+	if err != nil {
+		return nil, nil, err
+	}
+	n.mu.Lock()
+	draining := n.draining
+	n.mu.Unlock()
+	switch {
+	case forward != "":
+	case n.Err() != nil:
+		part.Doom(ambient.Temporary(n.Err()))
+	case draining:
+		part.Doom(ambient.Temporary(errDraining))
+	}
+	return ambient.With(ctx, part), &Visit{part, forward}, nil
+}
+
+// Err returns why the transaction is doomed, or nil.
+func (v *Visit) Err() error {
+	if doom := v.part.Doomed(); doom != nil {
+		return doom
+	}
+	return nil
+}
+
+// Forward returns "", or the host:port of another replica that holds this
+// service's work. Then pass the request there, by [Carry] with Join's context.
+func (v *Visit) Forward() string { return v.forward }
+
+// Seal marks the start of the response. Work that starts later is an error.
+func (v *Visit) Seal() { v.part.Seal() }
+
+// End returns the acknowledgement to send with the answer, once the handler has
+// returned. A failure dooms the transaction if the handler has done any work.
+// For one that must doom it in any case, such as a panic, call [Doom] first.
+func (v *Visit) End(failure error) (ack string) {
+	if failure != nil && v.forward == "" && v.part.Worked() {
+		v.part.Doom(ambient.Permanent(failure))
+	}
+	return v.part.Report()
+}
+
+func (n *Node) host() *ambient.Host {
+	n.ambient.Introduce(func() ambient.Self {
+		host, _, _ := net.SplitHostPort(n.Addr())
+		return ambient.Self{Name: n.Name(), Host: host, Service: n.service}
+	})
+	return &n.ambient
+}
+
+// service tells replicas from other nodes: they run the same program on the
+// same databases. Names alone would take two shards for replicas of each other.
+func (n *Node) service(ctx context.Context) string {
+	text := program
+	for _, name := range n.resources() {
+		var identity string
+		if db, ok := n.cfg.Resources[name].(interface{ Identity(context.Context) string }); ok {
+			identity = db.Identity(ctx)
+		}
+		text += fmt.Sprintf(" %q %q", name, identity)
+	}
+	sum := sha256.Sum256([]byte(text))
+	return fmt.Sprintf("%x", sum[:8])
+}
+
+var program = func() string {
+	if info, ok := debug.ReadBuildInfo(); ok {
+		return info.Path
+	}
+	return ""
+}()

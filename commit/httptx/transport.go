@@ -1,0 +1,171 @@
+package httptx
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/nbac/nbac/commit"
+)
+
+// Transport returns a transport on which a request is part of the transaction
+// that its context carries. Other requests go to base as they are. A nil base
+// is [http.DefaultTransport].
+//
+// A request in a transaction must reach a [Handler]. If its answer is lost, or
+// bears no acknowledgement, it fails and the transaction is doomed. So it is by
+// a redirect to another host, which is not followed. To call a third party, use
+// another client or [commit.Detach].
+func Transport(base http.RoundTripper) http.RoundTripper {
+	if base == nil {
+		base = http.DefaultTransport
+	}
+	return transport{base}
+}
+
+type transport struct{ base http.RoundTripper }
+
+func (t transport) CloseIdleConnections() {
+	(&http.Client{Transport: t.base}).CloseIdleConnections()
+}
+
+func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
+	ctx := req.Context()
+	call, err := start(req)
+	if err != nil {
+		if req.Body != nil {
+			_ = req.Body.Close() // a RoundTripper must, and the first error is the cause
+		}
+		return nil, err
+	}
+	if call == nil {
+		return t.base.RoundTrip(req)
+	}
+	req = req.Clone(ctx)
+	if req.Header == nil {
+		req.Header = make(http.Header)
+	}
+	req.Header.Set(ticketHeader, call.Ticket())
+	resp, err := t.base.RoundTrip(req)
+	if err != nil {
+		if untrusted := new(tls.CertificateVerificationError); errors.As(err, &untrusted) {
+			_ = commit.Doom(ctx, err) // no use in trying again
+		}
+		return nil, call.Lost(fmt.Errorf("%s: %w", describe(req), err))
+	}
+	return receive(call, req, resp)
+}
+
+func start(req *http.Request) (*commit.Call, error) {
+	if _, inside := commit.Current(req.Context()); !inside {
+		return nil, nil
+	}
+	if req.Response != nil { // a redirect, and each earlier one has passed this test
+		from := req.Response.Request
+		if from == nil || from.URL.Scheme != req.URL.Scheme || !strings.EqualFold(from.URL.Host, req.URL.Host) {
+			return nil, commit.Doom(req.Context(), fmt.Errorf("a redirect to another host, %s://%s, would leave the transaction", req.URL.Scheme, req.URL.Host))
+		}
+	}
+	return commit.Carry(req.Context(), req.URL.Host)
+}
+
+// describe leaves out the query and the password, since errors travel.
+func describe(req *http.Request) string { return req.Method + " " + req.URL.Host + req.URL.Path }
+
+func receive(call *commit.Call, req *http.Request, resp *http.Response) (*http.Response, error) {
+	a := &answer{body: resp.Body, call: call, resp: resp, to: describe(req)}
+	ack := resp.Header.Get(ackHeader)
+	resp.Header.Del(ackHeader)
+	var err error
+	switch status := resp.StatusCode; {
+	case ack == streaming:
+		a.pending = true
+		delete(resp.Trailer, ackTrailer)
+	case ack == "" && status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout:
+		err = call.Lost(fmt.Errorf("%s: %s", a.to, resp.Status)) // a proxy has lost the service
+	default:
+		err = a.acknowledge(ack, resp.Header.Get(refusedHeader))
+	}
+	if err != nil {
+		_ = resp.Body.Close() // the first error is the cause
+		return nil, err
+	}
+	resp.Body = a
+	return resp, nil
+}
+
+// answer is the body of a response in a transaction.
+type answer struct {
+	body io.ReadCloser
+	call *commit.Call
+	resp *http.Response
+	to   string
+
+	closed  atomic.Bool
+	mu      sync.Mutex // held while it is read
+	pending bool       // the acknowledgement is in the trailer
+}
+
+func (a *answer) acknowledge(header, note string) error {
+	description := fmt.Sprintf("the answer %q to %s", a.resp.Status, a.to)
+	if note != "" {
+		description += fmt.Sprintf(" (%.200s)", note)
+	}
+	status, ack, _ := strings.Cut(header, " ")
+	if err := a.call.Answered(ack, description); err != nil {
+		return err
+	}
+	if said, _ := strconv.Atoi(status); said < http.StatusBadRequest && a.resp.StatusCode >= http.StatusBadRequest {
+		// The caller would take work that was done for work that was not.
+		return a.call.Lost(fmt.Errorf("%s: the handler's status %d became %s on the way", a.to, said, a.resp.Status))
+	}
+	return nil
+}
+
+func (a *answer) Read(p []byte) (int, error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	n, err := a.body.Read(p)
+	switch {
+	case err == nil, a.closed.Load() && !a.pending:
+	case !errors.Is(err, io.EOF):
+		a.pending = false
+		err = a.call.Lost(fmt.Errorf("%s: %w", a.to, err))
+	case a.pending:
+		a.pending = false
+		ack := a.resp.Trailer.Get(ackTrailer)
+		a.resp.Trailer.Del(ackTrailer)
+		if cause := a.acknowledge(ack, "a response that is flushed or very long needs its trailer to pass"); cause != nil {
+			err = cause
+		}
+	}
+	return n, err
+}
+
+// maxUnread bounds what Close reads of a stream to get at its trailer.
+const maxUnread = 64 << 20
+
+func (a *answer) Close() error {
+	a.closed.Store(true)
+	// If a Read is waiting, closing ends it, and the answer is lost.
+	if !a.mu.TryLock() {
+		return a.body.Close()
+	}
+	pending := a.pending
+	a.mu.Unlock()
+	var err error
+	if pending {
+		if _, err = io.CopyN(io.Discard, a, maxUnread); err == nil {
+			err = a.call.Lost(fmt.Errorf("%s: it was closed far from its end", a.to))
+		} else if errors.Is(err, io.EOF) {
+			err = nil
+		}
+	}
+	return errors.Join(err, a.body.Close())
+}
