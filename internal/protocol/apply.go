@@ -60,7 +60,7 @@ func (b *branch) release() {
 	b.state, b.counted = applied, false
 }
 
-func (n *Node) key(t *tx, b *branch) Key { return Key{n.cfg.Self.Log, t.id, b.index} }
+func (n *Node) key(t *tx, b *branch) Key { return Key{Log: n.cfg.Self.Log, Tx: t.id, Branch: b.index} }
 
 func (n *Node) callFor(t *tx, b *branch, op Op) Call {
 	return Call{Op: op, Resource: b.resource.name, Key: n.key(t, b), Payload: b.payload, Trace: t.trace}
@@ -138,14 +138,14 @@ func (n *Node) Returned(c *Call, err error) {
 		if err != nil {
 			r.failure = "Recover failed: " + err.Error()
 		}
-		n.eachTx(n.progress)
+		n.txs.each(n.progress)
 		return
 	}
 	if c.orphan {
 		delete(r.orphans, c.Key)
 		n.counts.Orphans++
 	}
-	t := n.find(c.Key.Tx)
+	t := n.txs.find(c.Key.Tx)
 	if t == nil {
 		return
 	}

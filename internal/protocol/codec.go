@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/internal/protocol/txn"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -151,10 +152,10 @@ func (r *reader) random() uint64 {
 	return v
 }
 
-func (r *reader) id() ID { return ID{r.random(), r.upTo(maxSeq, "counter")} }
+func (r *reader) id() ID { return ID{Boot: r.random(), Seq: r.upTo(txn.MaxSeq, "counter")} }
 
 func (r *reader) member() Member {
-	return Member{r.string(MaxName, "node name"), r.random(), r.random(), uint32(r.upTo(math.MaxUint32, "start count"))}
+	return Member{Name: r.string(MaxName, "node name"), Log: r.random(), Boot: r.random(), Starts: uint32(r.upTo(math.MaxUint32, "start count"))}
 }
 
 func (r *reader) descriptor(d *Decoder) *Descriptor {
@@ -173,9 +174,9 @@ func (r *reader) descriptor(d *Decoder) *Descriptor {
 }
 
 func (r *reader) verdict() Verdict {
-	v := Verdict{Outcome: Outcome(r.int(int(Aborted), "outcome")), Cause: Cause(r.int(int(lastCause), "cause"))}
+	v := Verdict{Outcome: Outcome(r.int(int(Aborted), "outcome")), Cause: Cause(r.int(int(txn.LastCause), "cause"))}
 	if v.Cause != 0 {
-		v.Node, v.Resource, v.Detail = r.string(MaxName, "node name"), r.string(MaxName, "resource name"), r.string(maxDetail, "reason")
+		v.Node, v.Resource, v.Detail = r.string(MaxName, "node name"), r.string(MaxName, "resource name"), r.string(txn.MaxDetail, "reason")
 	}
 	r.require(v.Outcome != Aborted || v.Cause != 0, "an abort without a cause")
 	return v
@@ -215,13 +216,13 @@ func (r *reader) payloads() [][]byte {
 func (r *reader) runs() (s Runs) {
 	var last uint64
 	for i := range r.count(math.MaxInt32, "number of runs") {
-		gap := r.upTo(maxSeq, "run")
+		gap := r.upTo(txn.MaxSeq, "run")
 		first := last + gap
-		last = first + r.upTo(maxSeq, "run")
-		if r.require(last <= maxSeq && (i == 0 || gap > 1), "runs out of order"); r.err != nil {
+		last = first + r.upTo(txn.MaxSeq, "run")
+		if r.require(last <= txn.MaxSeq && (i == 0 || gap > 1), "runs out of order"); r.err != nil {
 			return nil
 		}
-		s = append(s, Run{first, last})
+		s = append(s, txn.Run{First: first, Last: last})
 	}
 	return s
 }

@@ -3,6 +3,7 @@ package protocol
 import (
 	"fmt"
 
+	"github.com/nbac/nbac/failsignal"
 	"github.com/nbac/nbac/psi"
 	"github.com/nbac/nbac/qc"
 )
@@ -34,7 +35,7 @@ func (n *Node) propose(t *tx) {
 func (n *Node) campaign(t *tx) {
 	var heard psi.Set
 	for i, m := range t.desc.Members[:t.desc.Deciders] {
-		if i == t.self || n.heartbeats.Risen(m.Log, t.led) {
+		if i == t.self || n.roster.Heartbeats.Risen(m.Log, t.led) {
 			heard = heard.With(i)
 		}
 	}
@@ -44,7 +45,7 @@ func (n *Node) campaign(t *tx) {
 	}
 	var led bool
 	if led, t.ballotAt = t.qc.Tick(n.now, &n.qcOut); led {
-		t.led = n.heartbeats.Mark()
+		t.led = n.roster.Heartbeats.Mark()
 		n.counts.Ballots++
 	}
 }
@@ -147,7 +148,7 @@ func (n *Node) learn(t *tx, v Verdict) {
 	default:
 		t.retryAt += 2 * n.cfg.Retry
 	}
-	n.outcomes.put(t.id, v, n.now)
+	n.archive.Retain(t.id, v, n.now)
 }
 
 // crossCheck raises an alarm if a peer holds another outcome than this node.
@@ -159,4 +160,23 @@ func (n *Node) crossCheck(id ID, ours, theirs Verdict, peer Member) {
 		}
 		n.alarm(Contradiction, id, fmt.Sprintf("%s here, but %s at node %q", here, there, peer.Name))
 	}
+}
+
+// verdictOf is lines 8 to 11 of Figure 1.
+func verdictOf(c qc.Choice[Outcome], d *Descriptor) Verdict {
+	if !c.Quit() {
+		return Verdict{Outcome: Committed}
+	}
+	cause := Deadline
+	switch c.Failure.Cause {
+	case failsignal.Suspected:
+		cause = Suspected
+	case failsignal.Restarted:
+		cause = Restarted
+	}
+	var node string
+	if p := c.Failure.Process; p < len(d.Members) {
+		node = d.Members[p].Name
+	}
+	return Abort(cause, node, "", "")
 }

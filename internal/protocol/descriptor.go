@@ -8,18 +8,9 @@ import (
 
 // Limits of the formats.
 const (
-	MaxName     = 128
-	MaxBranches = 4096
-	MaxFaults   = 15
-	maxMembers  = MaxBranches + 2*MaxFaults + 1
+	MaxFaults  = 15
+	maxMembers = MaxBranches + 2*MaxFaults + 1
 )
-
-// Member names one run of one node.
-type Member struct {
-	Name      string
-	Log, Boot uint64
-	Starts    uint32 // orders the boots of one log
-}
 
 // Seat places a branch.
 type Seat struct {

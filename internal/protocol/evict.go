@@ -2,9 +2,9 @@ package protocol
 
 import (
 	"errors"
-	"maps"
 	"slices"
 
+	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/internal/protocol/quiescent"
 )
 
@@ -41,15 +41,8 @@ func (e *evictions) has(log uint64) bool {
 func (e *evictions) inForce(log uint64) bool  { return e.Delivered(Eviction{log, e.names[log], false}) }
 func (e *evictions) released(log uint64) bool { return e.Delivered(Eviction{log, e.names[log], true}) }
 
-// kept is an outcome that does not expire: an evicted node's database may
-// still hold the branch, or the outcome was forced and may be contradicted.
-type kept struct {
-	verdict Verdict
-	log     uint64 // the evicted log; 0 if forced
-}
-
-func keptRecord(id ID, k kept) Record {
-	return Record{Kind: KeptRecord, Tx: id, Verdict: k.verdict, Peer: &Peer{Member: Member{Log: k.log}}}
+func keptRecord(id ID, k archive.Kept) Record {
+	return Record{Kind: KeptRecord, Tx: id, Verdict: k.Verdict, Peer: &Peer{Member: Member{Log: k.Log}}}
 }
 
 // keep saves the outcome of a transaction that is being forgotten, if it must not expire.
@@ -57,19 +50,19 @@ func (n *Node) keep(t *tx) {
 	if !t.decided() || len(n.evictions.names) == 0 && t.verdict.Cause != Forced {
 		return
 	}
-	k, needed := kept{verdict: t.verdict}, 0
+	k, needed := archive.Kept{Verdict: t.verdict}, 0
 	for _, p := range t.desc.participants {
 		if log := t.desc.Members[p].Log; n.evictions.has(log) && !n.evictions.released(log) && !t.has(p, IsDone) {
-			k.log = log
+			k.Log = log
 			needed++
 		}
 	}
 	if needed > 1 || t.verdict.Cause == Forced {
-		k.log = 0 // no single release may drop it
+		k.Log = 0 // no single release may drop it
 	} else if needed == 0 {
 		return
 	}
-	n.kept[t.id] = k
+	n.archive.Keep(t.id, k)
 	n.write(keptRecord(t.id, k), soon)
 }
 
@@ -78,14 +71,14 @@ func (n *Node) keep(t *tx) {
 func (n *Node) Lost(name string) (lost []Eviction) {
 	add := func(m Member) {
 		e := Eviction{Log: m.Log, Name: name}
-		if m.Name == name && m.Log != n.cfg.Self.Log && !n.mayAnswer(m) && !n.evictions.has(m.Log) && !slices.Contains(lost, e) {
+		if m.Name == name && m.Log != n.cfg.Self.Log && !n.roster.MayAnswer(m) && !n.evictions.has(m.Log) && !slices.Contains(lost, e) {
 			lost = append(lost, e)
 		}
 	}
-	if p := n.peer(name); p != nil {
+	if p, ok := n.roster.Named(name); ok {
 		add(p.Member)
 	}
-	for _, t := range n.timers {
+	for _, t := range n.txs.timers {
 		for _, m := range t.desc.Members {
 			add(m)
 		}
@@ -124,7 +117,8 @@ func (n *Node) noteEviction(e Eviction) bool {
 		s.names = make(map[uint64]string)
 	}
 	s.names[e.Log] = e.Name
-	n.dismiss(e.Log)
+	n.roster.Dismiss(e.Log)
+	s.Drop(e.Log)
 	return true
 }
 
@@ -138,11 +132,11 @@ func (n *Node) spreadEvictions() {
 		return
 	}
 	n.post(n.cfg.Self.Log, &Message{Kind: Noted, Token: m.Token}, s.hold)
-	logs := make([]uint64, len(n.roster))
-	for i, p := range n.roster {
-		logs[i] = p.Log
+	var logs []uint64
+	for p := range n.roster.All() {
+		logs = append(logs, p.Log)
 	}
-	for _, log := range s.Due(&n.heartbeats, logs) {
+	for _, log := range s.Due(&n.roster.Heartbeats, logs) {
 		n.post(log, &m, s.hold)
 	}
 	if slices.ContainsFunc(logs, s.Lacks) {
@@ -155,15 +149,15 @@ func (n *Node) onEvictions(from Member, m *Message) {
 }
 
 func (n *Node) onNoted(from Member, m *Message) {
-	if p := n.peer(from.Name); from != n.cfg.Self && (p == nil || p.Log != from.Log) {
+	if from != n.cfg.Self && !n.roster.Has(from) {
 		return
 	}
 	n.evictions.Ack(from.Log, int(min(m.Token, maxEvictions)))
-	for _, e := range n.evictions.Deliver(min(n.cfg.Faults, len(n.roster))) {
+	for _, e := range n.evictions.Deliver(min(n.cfg.Faults, n.roster.Len())) {
 		if e.Released {
-			maps.DeleteFunc(n.kept, func(_ ID, k kept) bool { return k.log == e.Log })
+			n.archive.Release(e.Log)
 		} else {
-			n.eachTx(n.progress)
+			n.txs.each(n.progress)
 		}
 	}
 }

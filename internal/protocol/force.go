@@ -10,7 +10,7 @@ import (
 // are thought lost may have chosen otherwise. It returns the number of the
 // record that makes the act durable.
 func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) {
-	t := n.find(r.Tx)
+	t := n.txs.find(r.Tx)
 	desc, marks := r.Pooled()
 	known := r.Verdict
 	if t != nil && t.decided() {

@@ -32,7 +32,7 @@ func (n *Node) finished(t *tx) bool {
 	if t.participant() && !t.has(t.self, IsDone) {
 		return false
 	}
-	if t.boot.finished.Has(t.id.Seq) {
+	if n.archive.Finished(t.id) {
 		return true
 	}
 	return t.decided() && !slices.ContainsFunc(t.desc.participants, func(p int) bool { return n.awaited(t, p) })
@@ -55,42 +55,20 @@ func (n *Node) forget(t *tx) {
 		}
 	}
 	n.bury(t.id)
-	n.drop(t)
-}
-
-func (n *Node) drop(t *tx) {
-	b := t.boot
-	if delete(b.open, t.id.Seq); len(b.open) == 0 && !n.began(t) {
-		b.open = nil
-	}
-	n.timers.remove(t)
-}
-
-func (n *Node) forgotten(id ID) bool {
-	b := n.boots[id.Boot]
-	return b != nil && b.finished.Has(id.Seq)
+	n.txs.remove(t)
 }
 
 // bury adds a tombstone. Until it is on disk the records that it replaces are,
 // and a restart just finishes the transaction again.
 func (n *Node) bury(id ID) {
-	if b := n.boot(id.Boot); !b.finished.Has(id.Seq) {
-		b.finished = b.finished.add(id.Seq)
-		n.touch(b)
+	if n.archive.Bury(id) {
+		n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
 	}
-}
-
-func (n *Node) touch(b *boot) {
-	if !b.unwritten {
-		b.unwritten = true
-		n.unwritten = append(n.unwritten, b)
-	}
-	n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
 }
 
 func (n *Node) oweFloor(m Member) {
-	if p := n.peer(m.Name); p != nil {
-		p.owedFloor = true
+	if p, ok := n.roster.Named(m.Name); ok {
+		n.owedFloor[p.Log] = true
 		n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
 	}
 }
@@ -98,46 +76,27 @@ func (n *Node) oweFloor(m Member) {
 // announce logs the tombstones that have changed, and sends this boot's floor.
 func (n *Node) announce() {
 	n.floorAt = never
-	for _, b := range n.unwritten {
-		b.unwritten = false
-		n.write(floorRecord(b), soon)
+	for _, boot := range n.archive.Changed() {
+		n.write(Record{Kind: FloorRecord, Tx: ID{Boot: boot}, Runs: n.archive.Floor(boot)}, soon)
 	}
-	n.unwritten = emptied(n.unwritten)
-	floor := Message{Kind: Floor, Tx: ID{Boot: n.cfg.Self.Boot}, Runs: slices.Clone(n.boot(n.cfg.Self.Boot).finished)}
-	for _, p := range n.roster {
-		if p.owedFloor && p.alive() {
+	floor := Message{Kind: Floor, Tx: ID{Boot: n.cfg.Self.Boot}, Runs: n.archive.Floor(n.cfg.Self.Boot)}
+	for p := range n.roster.All() {
+		if n.owedFloor[p.Log] && !p.Suspected {
 			n.post(p.Log, &floor, 0)
 		}
-		p.owedFloor = false
 	}
-}
-
-func floorRecord(b *boot) Record {
-	return Record{Kind: FloorRecord, Tx: ID{Boot: b.id}, Runs: slices.Clone(b.finished)}
+	clear(n.owedFloor)
 }
 
 // onFloor takes a floor, which only its own boot announces. So a node that
 // forgets without the outcome knows that the origin's caller has had it.
 func (n *Node) onFloor(from Member, m *Message) {
-	if m.Tx.Boot != from.Boot {
+	if m.Tx.Boot != from.Boot || !n.archive.Merge(m.Tx.Boot, m.Runs) {
 		return
 	}
-	b := n.boot(m.Tx.Boot)
-	all := b.finished.union(m.Runs)
-	if slices.Equal(all, b.finished) {
-		return
-	}
-	b.finished = all
-	n.touch(b)
-	var covered []uint64
-	for seq := range b.open {
-		if all.Has(seq) {
-			covered = append(covered, seq)
-		}
-	}
-	slices.Sort(covered)
-	for _, seq := range covered {
-		n.progress(b.open[seq])
+	n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
+	for _, t := range n.txs.finished(m.Tx.Boot, &n.archive) {
+		n.progress(t)
 	}
 }
 
@@ -148,7 +107,7 @@ func (n *Node) onLate(from Member, m *Message) {
 	if from.Log == n.cfg.Self.Log {
 		return
 	}
-	known := n.retained(m.Tx)
+	known := n.archive.Verdict(m.Tx)
 	if m.Kind == Decided || m.Kind == Finished {
 		n.crossCheck(m.Tx, known, m.Verdict, from)
 	}

@@ -12,17 +12,18 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/internal/protocol/txn"
 	"github.com/nbac/nbac/qc"
 )
 
 var pin = flag.Bool("pin", false, "write the golden files of a format that has none yet")
 
 var (
-	sampleID   = ID{0x5f3a09c2d4e6b871, 300}
-	samplePeer = Peer{Member: Member{"b", 0xb1, 0xb2, 2}, Addr: "127.0.0.1:7402", Synced: 77}
+	sampleID   = ID{Boot: 0x5f3a09c2d4e6b871, Seq: 300}
+	samplePeer = Peer{Member: member("b", 0xb1, 0xb2, 2), Addr: "127.0.0.1:7402", Synced: 77}
 	sampleDesc = func() *Descriptor {
 		d := &Descriptor{
-			Members:  []Member{{"a", 0xa1, sampleID.Boot, 1}, samplePeer.Member, {"wítness", 0xc1, 0xc2, 3}},
+			Members:  []Member{member("a", 0xa1, sampleID.Boot, 1), samplePeer.Member, member("wítness", 0xc1, 0xc2, 3)},
 			Deciders: 3, Branches: []Seat{{1, "stock"}, {0, "orders"}}, Timeout: 5 * time.Second, OneWrite: true,
 		}
 		d, _ = readDescriptor(d.appendTo(nil))
@@ -34,6 +35,10 @@ var (
 	quit    = qc.Acceptance[Outcome]{Valid: true, Ballot: 0x101, Choice: qc.Choice[Outcome]{Failure: failsignal.Failure{Cause: failsignal.Restarted, Process: 1}}}
 	evicted = []Eviction{{0xb1, "b", false}, {0xb1, "b", true}}
 )
+
+func member(name string, log, boot uint64, starts uint32) Member {
+	return Member{Name: name, Log: log, Boot: boot, Starts: starts}
+}
 
 func sampleMessages() []Message {
 	list := []Message{
@@ -52,7 +57,7 @@ func sampleMessages() []Message {
 		{Kind: Applied},
 		{Kind: Done},
 		{Kind: Finished},
-		{Kind: Floor, Runs: Runs{{1, 200}, {202, 299}}},
+		{Kind: Floor, Runs: Runs{{First: 1, Last: 200}, {First: 202, Last: 299}}},
 		{Kind: Query, Token: 9},
 		{Kind: Answer, Token: 9, Verdict: Verdict{Outcome: Pending}, Desc: sampleDesc, Marks: []Mark{VotedYes, HasApplied | IsDone, 0}, QC: qc.Message[Outcome]{Acceptance: quit}},
 		{Kind: Answer, Token: 9, Others: sampleDesc.Members},
@@ -74,7 +79,7 @@ func sampleRecords() []Record {
 		{Kind: StateRecord, State: qc.State[Outcome]{Promised: 0x202, Accepted: quit}},
 		{Kind: DecisionRecord, Verdict: no},
 		{Kind: AppliedRecord},
-		{Kind: FloorRecord, Runs: Runs{{1, 200}, {202, 299}}},
+		{Kind: FloorRecord, Runs: Runs{{First: 1, Last: 200}, {First: 202, Last: 299}}},
 		{Kind: OutcomeRecord, Verdict: no},
 		{Kind: PageRecord, Cells: []byte{0x11}, Age: time.Hour},
 		{Kind: KeptRecord, Verdict: yes, Peer: &Peer{Member: Member{Log: 0xb1}}},
@@ -237,7 +242,7 @@ func FuzzRecords(f *testing.F) {
 }
 
 func FuzzParseKey(f *testing.F) {
-	longest := Key{1<<64 - 1, ID{1<<64 - 1, maxSeq}, MaxBranches - 1}
+	longest := Key{Log: 1<<64 - 1, Tx: ID{Boot: 1<<64 - 1, Seq: txn.MaxSeq}, Branch: MaxBranches - 1}
 	if k, ok := ParseKey(longest.String()); !ok || k != longest || len(k.String()) > 59 {
 		f.Fatalf("%v comes back as %v, %t", longest, k, ok)
 	}

@@ -3,6 +3,7 @@ package protocol
 import (
 	"encoding/binary"
 
+	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -124,7 +125,7 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 		}
 		r.require(m.Desc == nil || len(m.Marks) == len(m.Desc.Members), "marks that do not fit their descriptor")
 		m.QC.Acceptance = r.acceptance()
-		for range r.count(maxRoster, "number of members") {
+		for range r.count(roster.Max, "number of members") {
 			m.Others = append(m.Others, r.member())
 		}
 	case Evictions:

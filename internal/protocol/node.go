@@ -3,7 +3,9 @@ package protocol
 import (
 	"time"
 
-	"github.com/nbac/nbac/internal/protocol/quiescent"
+	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/query"
+	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -57,22 +59,18 @@ type Node struct {
 	// Transactions.
 	seq       uint64 // the last counter given out
 	votes     uint64 // orders this node's votes
-	boots     map[uint64]*boot
-	timers    timers // every transaction, by when it next needs attention
+	txs       table
 	resources map[string]*resource
 	planner   planner
 
 	// What outlives them.
-	unwritten []*boot // have tombstones that are not in the log yet
-	outcomes  outcomes
-	kept      map[ID]kept
+	archive   archive.Archive
+	owedFloor map[uint64]bool // by log
 
 	// The cluster.
-	roster     []*peer // by name
-	heartbeats quiescent.Gate
-	evictions  evictions
-	queries    []*query // by token
-	token      uint64
+	roster    roster.Roster
+	evictions evictions
+	queries   query.Set[inquiry]
 
 	flushAt, floorAt, queryAt, evictAt, expireAt time.Duration
 }
@@ -100,9 +98,9 @@ func (n *Node) Receive(from Member, m *Message) {
 
 // route finds or makes the record that a message is about.
 func (n *Node) route(from Member, m *Message) {
-	t := n.find(m.Tx)
+	t := n.txs.find(m.Tx)
 	if t == nil {
-		if n.forgotten(m.Tx) { // rule 6
+		if n.archive.Finished(m.Tx) { // rule 6
 			n.onLate(from, m)
 			return
 		}

@@ -31,14 +31,13 @@ type planner struct {
 	draft       Descriptor
 	encoded     []byte
 	descriptors descriptors
-	nextWitness int
 }
 
 // Begin gives out an ID. Until a Submit of it succeeds, or it is withdrawn,
 // it is an exception to this boot's floor.
 func (n *Node) Begin() ID {
 	n.seq++
-	return ID{n.cfg.Self.Boot, n.seq}
+	return ID{Boot: n.cfg.Self.Boot, Seq: n.seq}
 }
 
 // Submit fixes the descriptor and sends each participant its payloads. From
@@ -81,7 +80,7 @@ func (n *Node) Withdraw(id ID, branches []Branch, why Verdict) {
 		_ = n.seat(d, b) // one that cannot be seated is left out
 	}
 	if len(d.Branches) == 0 {
-		n.outcomes.put(id, why, n.now)
+		n.archive.Retain(id, why, n.now)
 		n.write(Record{Kind: OutcomeRecord, Tx: id, Verdict: why}, soon)
 		n.bury(id)
 		n.work.Notices = append(n.work.Notices, Notice{id, StageApplied, why})
@@ -120,11 +119,11 @@ func (n *Node) seat(d *Descriptor, b Branch) *Refusal {
 		return &Refusal{Verdict: Abort(UnknownResource, b.Node, b.Resource, "")}
 	}
 	if member < 0 {
-		switch p := n.peer(b.Node); {
-		case p == nil:
+		switch p, known := n.roster.Named(b.Node); {
+		case !known:
 			return &Refusal{Abort(UnknownNode, b.Node, "", ""), true}
-		case !p.alive():
-			return &Refusal{Abort(Suspected, b.Node, "", ""), n.expected(p)}
+		case p.Suspected:
+			return &Refusal{Abort(Suspected, b.Node, "", ""), n.roster.Expected(p.Name)}
 		case p.Leaving:
 			return &Refusal{Verdict: Abort(Unavailable, b.Node, "", "the node is draining")}
 		default:
@@ -140,7 +139,7 @@ func (n *Node) seats() int {
 	seats := 2*n.cfg.Faults + 1
 	if n.cfg.AllowBlocking {
 		// An even number tolerates no more than the odd one below it.
-		seats = min(seats, len(n.roster)|1)
+		seats = min(seats, n.roster.Len()|1)
 	}
 	return seats
 }
@@ -151,22 +150,17 @@ func (n *Node) chooseDeciders(d *Descriptor) *Refusal {
 		return nil
 	}
 	d.Deciders = n.seats()
-	if known := 1 + len(n.roster); known < d.Deciders {
+	if known := 1 + n.roster.Len(); known < d.Deciders {
 		return &Refusal{Abort(NoWitness, "", "", fmt.Sprintf(
 			"%d of the %d members needed are known: add a witness (a node with no resources), or set AllowBlocking", known, d.Deciders)), true}
 	}
-	live, wait := min(len(d.Members), d.Deciders), false
-	// Rotating spreads the load. Members that are down come last: they fill
-	// the seats, so that the survivors are a majority and keep committing.
-	n.planner.nextWitness = (n.planner.nextWitness + 1) % max(len(n.roster), 1)
-	for want := staying; want <= down && len(d.Members) < d.Deciders; want++ {
-		for i := 0; i < len(n.roster) && len(d.Members) < d.Deciders; i++ {
-			p := n.roster[(i+n.planner.nextWitness)%len(n.roster)]
-			if p.standing() != want || d.index(p.Log) >= 0 {
-				continue
-			}
-			d.Members = append(d.Members, p.Member)
-			if p.alive() {
+	live := min(len(d.Members), d.Deciders)
+	for p := range n.roster.Witnesses {
+		if len(d.Members) >= d.Deciders {
+			break
+		}
+		if d.index(p.Log) < 0 {
+			if d.Members = append(d.Members, p.Member); !p.Suspected {
 				live++
 			}
 		}
@@ -174,10 +168,7 @@ func (n *Node) chooseDeciders(d *Descriptor) *Refusal {
 	if 2*live > d.Deciders && len(d.Members) >= d.Deciders {
 		return nil
 	}
-	for _, p := range n.roster {
-		wait = wait || n.expected(p)
-	}
-	return &Refusal{Abort(Unavailable, "", "", fmt.Sprintf("only %d of %d deciders can be reached", live, d.Deciders)), wait}
+	return &Refusal{Abort(Unavailable, "", "", fmt.Sprintf("only %d of %d deciders can be reached", live, d.Deciders)), n.roster.Expecting()}
 }
 
 func (n *Node) sendPrepare(t *tx, member int) {
@@ -207,7 +198,7 @@ func (n *Node) notify(t *tx) {
 		if t.has(p, HasApplied) {
 			continue
 		}
-		if stage = StageSettled; n.trusted(t.desc.Members[p]) {
+		if stage = StageSettled; n.roster.Trusted(t.desc.Members[p]) {
 			stage = StageDecided
 			break
 		}

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"time"
 
+	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -95,8 +96,8 @@ func (d *Decoder) Record(b []byte) (Record, error) {
 	case FloorRecord:
 		rec.Runs = r.runs()
 	case PageRecord:
-		rec.Age, rec.Cells = time.Duration(r.upTo(maxTimeout, "age")), r.bytes(pageBytes, "page length")
-		r.require(len(rec.Cells) == 1 || len(rec.Cells) == pageBytes, "a page of the wrong size")
+		rec.Age, rec.Cells = time.Duration(r.upTo(maxTimeout, "age")), r.bytes(archive.PageBytes, "page length")
+		r.require(len(rec.Cells) == 1 || len(rec.Cells) == archive.PageBytes, "a page of the wrong size")
 	case KeptRecord:
 		rec.Verdict, rec.Peer = r.decision(), &Peer{Member: Member{Log: r.random()}}
 	case PeerRecord, LeftRecord:

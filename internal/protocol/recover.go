@@ -1,20 +1,20 @@
 package protocol
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 
+	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/query"
+	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/qc"
 )
 
 // Start starts a boot from the records in its log, which must all be on disk.
 func Start(cfg Config, log []Record) (*Node, error) {
 	n := &Node{
-		cfg: cfg, token: cfg.Self.Boot >> 1,
-		boots: make(map[uint64]*boot), resources: make(map[string]*resource), kept: make(map[ID]kept),
+		cfg: cfg, roster: roster.New(cfg.Self), queries: query.New[inquiry](cfg.Self.Boot >> 1),
+		resources: make(map[string]*resource), owedFloor: make(map[uint64]bool),
 		flushAt: never, floorAt: never, queryAt: never,
 	}
 	for _, name := range cfg.Resources {
@@ -28,15 +28,15 @@ func Start(cfg Config, log []Record) (*Node, error) {
 	if n.evictions.has(cfg.Self.Log) {
 		return nil, ErrEvicted
 	}
-	n.eachTx(func(t *tx) {
-		if n.forgotten(t.id) && n.finished(t) {
-			n.drop(t)
+	n.txs.each(func(t *tx) {
+		if n.archive.Finished(t.id) && n.finished(t) {
+			n.txs.remove(t)
 		}
 	})
 	if err := n.recoverResources(); err != nil {
 		return nil, err
 	}
-	n.eachTx(func(t *tx) {
+	n.txs.each(func(t *tx) {
 		if t.votedYes() && t.decider() {
 			t.mark(t.self, VotedYes)
 		}
@@ -50,19 +50,18 @@ func Start(cfg Config, log []Record) (*Node, error) {
 func (n *Node) replay(r *Record) error {
 	switch r.Kind {
 	case FloorRecord:
-		b := n.boot(r.Tx.Boot)
-		b.finished = b.finished.union(r.Runs)
+		n.archive.Merge(r.Tx.Boot, r.Runs)
+		n.archive.Changed()
 	case OutcomeRecord:
-		n.outcomes.put(r.Tx, r.Verdict, 0)
+		n.archive.Retain(r.Tx, r.Verdict, 0)
 	case PageRecord:
-		n.outcomes.add(&page{pageOf(r.Tx), slices.Clone(r.Cells), -r.Age})
+		n.archive.AddPage(archive.Page{First: r.Tx, Cells: r.Cells, Written: -r.Age})
 	case KeptRecord:
-		n.kept[r.Tx] = kept{r.Verdict, r.Peer.Log}
+		n.archive.Keep(r.Tx, archive.Kept{Verdict: r.Verdict, Log: r.Peer.Log})
 	case PeerRecord:
-		p := n.enrol(r.Peer.Member)
-		p.Member, p.Addr, p.Synced = r.Peer.Member, r.Peer.Addr, r.Peer.Synced
+		n.roster.Restore(*r.Peer)
 	case LeftRecord:
-		n.dismiss(r.Peer.Log)
+		n.roster.Dismiss(r.Peer.Log)
 	case EvictionsRecord:
 		for _, e := range r.Evicted {
 			n.noteEviction(e)
@@ -74,7 +73,7 @@ func (n *Node) replay(r *Record) error {
 }
 
 func (n *Node) replayTx(r *Record) error {
-	t := n.find(r.Tx)
+	t := n.txs.find(r.Tx)
 	if t == nil {
 		if r.Desc == nil || r.Desc.index(n.cfg.Self.Log) < 0 {
 			return errors.New("no descriptor names this log")
@@ -106,17 +105,10 @@ func (n *Node) replayTx(r *Record) error {
 	return nil
 }
 
-// inVoteOrder lists the transactions by when this node voted.
-func (n *Node) inVoteOrder() []*tx {
-	list := slices.Clone(n.timers)
-	slices.SortFunc(list, func(a, b *tx) int { return cmp.Or(cmp.Compare(a.order, b.order), a.id.compare(b.id)) })
-	return list
-}
-
 // recoverResources hands each resource the branches whose locks it must take again.
 func (n *Node) recoverResources() error {
 	open := make(map[*resource][]Call)
-	for _, t := range n.inVoteOrder() {
+	for _, t := range n.txs.inVoteOrder() {
 		for i := range t.branches {
 			switch b := &t.branches[i]; {
 			case !t.votedYes() || t.applied:
@@ -139,27 +131,24 @@ func (n *Node) recoverResources() error {
 // write. Call it only after carrying out all Work. Tombstones and the
 // deletion of what they stand for thus reach the disk together (rule 6).
 func (n *Node) Checkpoint(emit func(*Record)) {
-	for _, p := range n.roster {
+	for p := range n.roster.All() {
 		r := peerRecord(p)
 		emit(&r)
 	}
 	if table := n.evictions.Table(); len(table) > 0 {
 		emit(&Record{Kind: EvictionsRecord, Evicted: table})
 	}
-	for _, id := range slices.Sorted(maps.Keys(n.boots)) {
-		if b := n.boots[id]; len(b.finished) > 0 {
-			r := floorRecord(b)
-			emit(&r)
-		}
+	for _, boot := range n.archive.Boots() {
+		emit(&Record{Kind: FloorRecord, Tx: ID{Boot: boot}, Runs: n.archive.Floor(boot)})
 	}
-	for _, p := range n.outcomes.order {
-		emit(&Record{Kind: PageRecord, Tx: p.first, Cells: p.cells, Age: n.now - p.written})
+	for p := range n.archive.Pages {
+		emit(&Record{Kind: PageRecord, Tx: p.First, Cells: p.Cells, Age: n.now - p.Written})
 	}
-	for _, id := range slices.SortedFunc(maps.Keys(n.kept), ID.compare) {
-		r := keptRecord(id, n.kept[id])
+	for id, k := range n.archive.AllKept {
+		r := keptRecord(id, k)
 		emit(&r)
 	}
-	for _, t := range n.inVoteOrder() {
+	for _, t := range n.txs.inVoteOrder() {
 		t.checkpoint(emit)
 	}
 }

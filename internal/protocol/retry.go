@@ -8,7 +8,7 @@ const maxBackoff = 3
 // risen since the last try. So a dead member draws no traffic.
 func (n *Node) retry(t *tx) {
 	for member, m := range t.desc.Members {
-		if member == t.self || !n.heartbeats.Risen(m.Log, t.tried) {
+		if member == t.self || !n.roster.Heartbeats.Risen(m.Log, t.tried) {
 			continue
 		}
 		switch {
@@ -22,7 +22,7 @@ func (n *Node) retry(t *tx) {
 			n.send(t, member, Message{Kind: Ask})
 		}
 	}
-	t.tried = n.heartbeats.Mark()
+	t.tried = n.roster.Heartbeats.Mark()
 	t.retryAt = n.now + n.cfg.Retry<<min(t.retries, maxBackoff)
 	t.retries++
 }

@@ -35,19 +35,19 @@ func (n *Node) Counters() Counters { return n.counts }
 // Open returns how many records the node holds, how many of them are
 // undecided, and the age of the oldest of those.
 func (n *Node) Open() (records, undecided int, oldest time.Duration) {
-	for _, t := range n.timers {
+	for _, t := range n.txs.timers {
 		if !t.decided() {
 			undecided++
 			oldest = max(oldest, n.now-t.born)
 		}
 	}
-	return len(n.timers), undecided, oldest
+	return len(n.txs.timers), undecided, oldest
 }
 
 // Transactions describes up to limit records, the oldest first.
 func (n *Node) Transactions(limit int) []TxStatus {
-	list := slices.Clone(n.timers)
-	slices.SortFunc(list, func(a, b *tx) int { return cmp.Or(cmp.Compare(a.born, b.born), a.id.compare(b.id)) })
+	list := slices.Clone(n.txs.timers)
+	slices.SortFunc(list, func(a, b *tx) int { return cmp.Or(cmp.Compare(a.born, b.born), a.id.Compare(b.id)) })
 	status := make([]TxStatus, min(limit, len(list)))
 	for i := range status {
 		t := list[i]
@@ -64,7 +64,7 @@ func (n *Node) Transactions(limit int) []TxStatus {
 
 // Detectors returns copies of a transaction's FS and Ψ, if the node holds its record.
 func (n *Node) Detectors(id ID) (failsignal.Signal, psi.Detector, bool) {
-	if t := n.find(id); t != nil {
+	if t := n.txs.find(id); t != nil {
 		return t.fs, t.qc.Psi(), true
 	}
 	return failsignal.Signal{}, psi.Detector{}, false
@@ -82,7 +82,7 @@ func (n *Node) waitsFor(t *tx) (members []int) {
 		case voting:
 			waits = t.desc.Participates(i) && !t.has(i, VotedYes)
 		default:
-			waits = i < t.desc.Deciders && i != t.self && (!t.fs.Red() || !n.trusted(m))
+			waits = i < t.desc.Deciders && i != t.self && (!t.fs.Red() || !n.roster.Trusted(m))
 		}
 		if waits {
 			members = append(members, i)
@@ -95,7 +95,7 @@ func (n *Node) waitsFor(t *tx) (members []int) {
 func (n *Node) Resource(name string) ResourceStatus {
 	r := n.resources[name]
 	s := ResourceStatus{Recovered: r.recovered, Branches: r.branches, Bytes: r.bytes}
-	for _, k := range slices.SortedFunc(maps.Keys(r.orphans), func(a, b Key) int { return cmp.Or(a.Tx.compare(b.Tx), a.Branch-b.Branch) }) {
+	for _, k := range slices.SortedFunc(maps.Keys(r.orphans), func(a, b Key) int { return cmp.Or(a.Tx.Compare(b.Tx), a.Branch-b.Branch) }) {
 		if r.orphans[k] == reported {
 			s.Orphans = append(s.Orphans, k)
 		}
@@ -107,31 +107,25 @@ func (n *Node) Resource(name string) ResourceStatus {
 // still end. It is negative if there is no majority even now.
 func (n *Node) Tolerates() int {
 	live, seats := 1, n.seats()
-	for _, p := range n.roster {
-		if p.alive() {
+	for p := range n.roster.All() {
+		if !p.Suspected {
 			live++
 		}
 	}
-	if seats > 1+len(n.roster) {
+	if seats > 1+n.roster.Len() {
 		return -1
 	}
 	return min(live, seats) - (seats/2 + 1)
 }
 
 // Peers returns the roster, by name.
-func (n *Node) Peers() []Peer {
-	list := make([]Peer, len(n.roster))
-	for i, p := range n.roster {
-		list[i] = p.Peer
-	}
-	return list
-}
+func (n *Node) Peers() []Peer { return slices.Collect(n.roster.All()) }
 
 // Evictions returns every eviction, the names of the live members that are
 // not known to have them all on disk, and how many outcomes are kept.
 func (n *Node) Evictions() (list []Eviction, behind []string, kept int) {
-	for _, p := range n.roster {
-		if p.alive() && n.evictions.Lacks(p.Log) {
+	for p := range n.roster.All() {
+		if !p.Suspected && n.evictions.Lacks(p.Log) {
 			behind = append(behind, p.Name)
 		}
 	}
@@ -141,5 +135,5 @@ func (n *Node) Evictions() (list []Eviction, behind []string, kept int) {
 			list = append(list, e)
 		}
 	}
-	return list, behind, len(n.kept)
+	return list, behind, n.archive.KeptCount()
 }

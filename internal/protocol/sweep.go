@@ -39,27 +39,17 @@ func (n *Node) Sweep(name string, keys []string) {
 		c := Call{Resource: name, Key: k, orphan: true}
 		if k.Log == n.cfg.Self.Log {
 			n.sweepOwn(r, c, before[k])
-		} else if !n.running(k.Log) {
+		} else if !n.roster.Running(k.Log) {
 			r.orphans[k] = asking
-			n.ask(k.Tx, &query{orphan: &c})
+			n.ask(inquiry{Report: Report{Tx: k.Tx}, orphan: &c})
 		}
 	}
-}
-
-// running reports whether another log may still be seeing to its own branches.
-func (n *Node) running(log uint64) bool {
-	for _, p := range n.roster {
-		if p.Log == log {
-			return n.mayAnswer(p.Member)
-		}
-	}
-	return false
 }
 
 func (n *Node) sweepOwn(r *resource, c Call, before orphanState) {
 	id := c.Key.Tx
-	t := n.find(id)
-	known := n.retained(id)
+	t := n.txs.find(id)
+	known := n.archive.Verdict(id)
 	if t != nil {
 		known = t.verdict
 	}
@@ -69,7 +59,7 @@ func (n *Node) sweepOwn(r *resource, c Call, before orphanState) {
 	case known.Outcome == Aborted:
 		// Its Prepare landed after the Abort.
 		n.resolveOrphan(c, Aborted)
-	case t == nil && known.Outcome == Unknown && !n.forgotten(id):
+	case t == nil && known.Outcome == Unknown && !n.archive.Finished(id):
 		// This boot would hold a record, so an earlier one prepared it. That
 		// one logged no Yes, and no later one can (rule 3).
 		n.resolveOrphan(c, Aborted)

@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"container/heap"
-	"slices"
 	"time"
 
 	"github.com/nbac/nbac/qc"
@@ -13,9 +12,11 @@ const never = qc.Never
 // Advance sets the time, counted from the start of this boot, and does what
 // has fallen due. Time bears on progress only, never on safety.
 func (n *Node) Advance(now time.Duration) {
-	n.now = max(n.now, now)
-	for len(n.timers) > 0 && n.timers[0].wake <= n.now && n.halted == nil {
-		t := n.timers[0]
+	if n.now = max(n.now, now); n.now >= n.cfg.VoteTimeout {
+		n.roster.Started()
+	}
+	for len(n.txs.timers) > 0 && n.txs.timers[0].wake <= n.now && n.halted == nil {
+		t := n.txs.timers[0]
 		if t.retryAt <= n.now {
 			n.retry(t)
 		}
@@ -34,15 +35,15 @@ func (n *Node) Advance(now time.Duration) {
 		n.flush()
 	}
 	if n.expireAt <= n.now {
-		n.outcomes.expire(n.now - n.cfg.Retention)
+		n.archive.Expire(n.now - n.cfg.Retention)
 		n.expireAt = n.now + max(n.cfg.Retention/16, n.cfg.Linger)
 	}
 }
 
 func (n *Node) nextWake() time.Duration {
 	wake := min(n.flushAt, n.floorAt, n.queryAt, n.evictAt, n.expireAt)
-	if len(n.timers) > 0 {
-		wake = min(wake, n.timers[0].wake)
+	if len(n.txs.timers) > 0 {
+		wake = min(wake, n.txs.timers[0].wake)
 	}
 	return wake
 }
@@ -59,15 +60,7 @@ func (n *Node) schedule(t *tx) {
 	// Waking early is harmless, and cheaper than moving t at every step.
 	if wake < t.wake || t.wake <= n.now {
 		t.wake = wake
-		heap.Fix(&n.timers, t.slot)
-	}
-}
-
-// eachTx visits every transaction, in an order that a replay repeats. The
-// visitor may drop the one it is given.
-func (n *Node) eachTx(visit func(*tx)) {
-	for _, t := range slices.Clone(n.timers) {
-		visit(t)
+		heap.Fix(&n.txs.timers, t.slot)
 	}
 }
 

@@ -21,7 +21,6 @@ const (
 // tx is this node's record of one transaction.
 type tx struct {
 	id    ID
-	boot  *boot // of id
 	desc  *Descriptor
 	self  int    // index in desc.Members
 	marks []Mark // by member
@@ -52,30 +51,6 @@ type tx struct {
 	slot                          int            // in Node.timers
 }
 
-// boot holds what is known of the transactions that one boot began.
-type boot struct {
-	id        uint64
-	open      map[uint64]*tx
-	finished  Runs // the tombstones
-	unwritten bool
-}
-
-func (n *Node) boot(id uint64) *boot {
-	b := n.boots[id]
-	if b == nil {
-		b = &boot{id: id}
-		n.boots[id] = b
-	}
-	return b
-}
-
-func (n *Node) find(id ID) *tx {
-	if b := n.boots[id.Boot]; b != nil {
-		return b.open[id.Seq]
-	}
-	return nil
-}
-
 // open makes the record of a transaction that this node is a member of.
 func (n *Node) open(id ID, d *Descriptor) *tx {
 	t := &tx{
@@ -89,12 +64,7 @@ func (n *Node) open(id ID, d *Descriptor) *tx {
 		}
 	}
 	n.startQC(t, qc.State[Outcome]{})
-	b := n.boot(id.Boot)
-	if b.open == nil {
-		b.open = make(map[uint64]*tx)
-	}
-	b.open[id.Seq], t.boot = t, b
-	n.timers.add(t)
+	n.txs.add(t)
 	n.watch(t)
 	return t
 }

@@ -48,7 +48,7 @@ var flaws = []flaw{
 		"if FLAWED { t.hold = 0 }\ncase qc.Eventually:\n", "durability|Σ",
 	},
 	{"rule 5: round 0 after a promise", "qc/qc.go", "if in.state.Promised != 0 {", "if in.state.Promised != 0 && !FLAWED {", "Ψ|" + split},
-	{"rule 6: no tombstone", core + "node.go", "if n.forgotten(m.Tx) {", "if n.forgotten(m.Tx) && !FLAWED {", "one vote|Ψ|" + split},
+	{"rule 6: no tombstone", core + "node.go", "if n.archive.Finished(m.Tx) {", "if n.archive.Finished(m.Tx) && !FLAWED {", "one vote|Ψ|" + split},
 	{
 		"rule 6: Finished is taken for Abort", core + "forget.go", "	if v.Outcome.Final() {\n",
 		"if FLAWED && !v.Outcome.Final() { v = Abort(Deadline, \"\", \"\", \"\") }\nif v.Outcome.Final() {\n", split,
@@ -74,11 +74,11 @@ var flaws = []flaw{
 	{"only the origin leads", core + "decide.go", "if !t.qc.Psi().Quorum(heard) {", "if !t.qc.Psi().Quorum(heard) || FLAWED && t.self != origin {", "termination"},
 	{"the dead draw traffic", "internal/protocol/quiescent/gate.go", "return g.last[peer] > m", "return g.last[peer] > m || FLAWED", "quiescence"},
 	{"only the origin forgets", core + "forget.go", "return t.decided() &&", "return (!FLAWED || n.began(t)) && t.decided() &&", "forgetting|quiescence"},
-	{"the sweep aborts what is in flight", core + "sweep.go", "case t == nil && known.Outcome == Unknown && !n.forgotten(id):",
-		"case t == nil && known.Outcome == Unknown && !n.forgotten(id), FLAWED:", "resource contract"},
-	{"absence means aborted", core + "query.go", "		m.Verdict = n.retained(q.Tx)\n",
-		"m.Verdict = n.retained(q.Tx)\nif FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\n", "abort validity|" + split},
-	{"eviction is a vote", core + "roster.go", "		if i == origin || t.desc.Participates(i) {\n",
+	{"the sweep aborts what is in flight", core + "sweep.go", "case t == nil && known.Outcome == Unknown && !n.archive.Finished(id):",
+		"case t == nil && known.Outcome == Unknown && !n.archive.Finished(id), FLAWED:", "resource contract"},
+	{"absence means aborted", core + "ask.go", "		m.Verdict = n.archive.Verdict(q.Tx)\n",
+		"m.Verdict = n.archive.Verdict(q.Tx)\nif FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\n", "abort validity|" + split},
+	{"eviction is a vote", core + "peers.go", "		if i == origin || t.desc.Participates(i) {\n",
 		"if FLAWED && n.evictions.has(m.Log) { t.mark(i, VotedYes) }\nif i == origin || t.desc.Participates(i) {\n", "commit validity|" + split},
 }
 

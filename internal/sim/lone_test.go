@@ -191,7 +191,7 @@ func flatten(b []byte, v reflect.Value) []byte {
 	case reflect.Struct:
 		for i := range v.NumField() {
 			switch v.Type().Field(i).Name {
-			case "cfg", "boot", "counts", "planner", "outcomes", "timers", "appended", "synced", "hold", "after":
+			case "cfg", "counts", "planner", "retained", "timers", "appended", "synced", "hold", "after":
 			case "held":
 				b = append(b, flattenSet(v.Field(i), true)...) // the network repeats messages anyway
 			default:

@@ -1,12 +1,12 @@
-package protocol
+package txn
 
 import (
 	"slices"
 	"sort"
 )
 
-// maxSeq bounds an ID's counter, so that sums of counters cannot overflow.
-const maxSeq = 1 << 62
+// MaxSeq bounds an ID's counter, so that sums of counters cannot overflow.
+const MaxSeq = 1 << 62
 
 // Run is the counters from First to Last, inclusive.
 type Run struct{ First, Last uint64 }
@@ -27,8 +27,8 @@ func (s Runs) Has(seq uint64) bool {
 	return i < len(s) && s[i].First <= seq
 }
 
-// add returns s with seq in it, reusing s's memory.
-func (s Runs) add(seq uint64) Runs {
+// Add returns s with seq in it, reusing s's memory.
+func (s Runs) Add(seq uint64) Runs {
 	i := s.search(seq)
 	if i < len(s) && s[i].First <= seq {
 		return s
@@ -48,8 +48,8 @@ func (s Runs) add(seq uint64) Runs {
 	return s
 }
 
-// union returns a new set of all that is in s or t.
-func (s Runs) union(t Runs) Runs {
+// Union returns a new set of all that is in s or t.
+func (s Runs) Union(t Runs) Runs {
 	u := make(Runs, 0, max(len(s), len(t)))
 	for len(s) > 0 || len(t) > 0 {
 		if len(s) == 0 || len(t) > 0 && t[0].First < s[0].First {

@@ -1,11 +1,6 @@
-package protocol
+package txn
 
-import (
-	"strings"
-
-	"github.com/nbac/nbac/failsignal"
-	"github.com/nbac/nbac/qc"
-)
+import "strings"
 
 // Outcome is what a node knows of a transaction's end.
 type Outcome uint8
@@ -37,7 +32,7 @@ const (
 	NoWitness                        // too few members to tolerate a failure
 	Invalid                          // a limit was passed
 	Forced                           // an operator chose the outcome, which may be Committed
-	lastCause       = Forced
+	LastCause       = Forced
 )
 
 // Verdict is a vote or a decision, with the reason if it is against. A Yes
@@ -50,36 +45,18 @@ type Verdict struct {
 	Detail   string
 }
 
-// maxDetail bounds the text that travels with an abort.
-const maxDetail = 1024
+// MaxDetail bounds the text that travels with an abort.
+const MaxDetail = 1024
 
 // Abort returns a verdict against.
 func Abort(cause Cause, node, resource, detail string) Verdict {
-	return Verdict{Aborted, cause, clip(node, MaxName), clip(resource, MaxName), clip(detail, maxDetail)}
+	return Verdict{Aborted, cause, Clip(node, MaxName), Clip(resource, MaxName), Clip(detail, MaxDetail)}
 }
 
-func clip(s string, n int) string {
+// Clip cuts text to at most n bytes.
+func Clip(s string, n int) string {
 	if len(s) <= n {
 		return s
 	}
 	return strings.ToValidUTF8(s[:n], "")
-}
-
-// verdictOf is lines 8 to 11 of Figure 1.
-func verdictOf(c qc.Choice[Outcome], d *Descriptor) Verdict {
-	if !c.Quit() {
-		return Verdict{Outcome: Committed}
-	}
-	cause := Deadline
-	switch c.Failure.Cause {
-	case failsignal.Suspected:
-		cause = Suspected
-	case failsignal.Restarted:
-		cause = Restarted
-	}
-	var node string
-	if p := c.Failure.Process; p < len(d.Members) {
-		node = d.Members[p].Name
-	}
-	return Abort(cause, node, "", "")
 }

@@ -1,4 +1,5 @@
-package protocol
+// Package txn is the vocabulary that the parts of the protocol share.
+package txn
 
 import (
 	"cmp"
@@ -12,7 +13,8 @@ type ID struct{ Boot, Seq uint64 }
 
 func (id ID) String() string { return fmt.Sprintf("%016x-%d", id.Boot, id.Seq) }
 
-func (id ID) compare(o ID) int {
+// Compare orders IDs by boot, then by counter.
+func (id ID) Compare(o ID) int {
 	return cmp.Or(cmp.Compare(id.Boot, o.Boot), cmp.Compare(id.Seq, o.Seq))
 }
 
@@ -22,7 +24,7 @@ func ParseID(s string) (ID, bool) {
 	b, err1 := strconv.ParseUint(boot, 16, 64)
 	n, err2 := strconv.ParseUint(seq, 10, 64)
 	id := ID{b, n}
-	return id, err1 == nil && err2 == nil && n <= maxSeq && id.String() == s
+	return id, err1 == nil && err2 == nil && n <= MaxSeq && id.String() == s
 }
 
 // Key names a branch, the same way after any restart.
@@ -54,5 +56,18 @@ func ParseKey(s string) (Key, bool) {
 		}
 	}
 	k := Key{v[0], ID{v[1], v[2]}, int(v[3] % MaxBranches)}
-	return k, k.Tx.Seq <= maxSeq && k.String() == s
+	return k, k.Tx.Seq <= MaxSeq && k.String() == s
+}
+
+// Limits of the formats.
+const (
+	MaxName     = 128
+	MaxBranches = 4096
+)
+
+// Member names one run of one node.
+type Member struct {
+	Name      string
+	Log, Boot uint64
+	Starts    uint32 // orders the boots of one log
 }

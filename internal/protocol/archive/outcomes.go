@@ -1,72 +1,74 @@
-package protocol
+package archive
 
 import (
 	"bytes"
 	"slices"
 	"time"
+
+	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
 // Outcomes are retained in pages of consecutive IDs, half a byte for each: 0
 // for never learned, 1 for committed, and 1 plus its cause for aborted.
 const (
-	pageBytes = 256
-	pageIDs   = 2 * pageBytes
+	PageBytes = 256
+	pageIDs   = 2 * PageBytes
 	maxPages  = 1 << 16 // 16 MiB; past this the oldest page goes early
 )
 
 type page struct {
-	first   ID
+	first   txn.ID
 	cells   []byte // one byte stands for a page that is the same throughout
 	written time.Duration
 }
 
 // outcomes keeps decisions answerable after their records are forgotten.
 type outcomes struct {
-	pages map[ID]*page
+	pages map[txn.ID]*page
 	order []*page // oldest first
 }
 
-func pageOf(id ID) ID { return ID{id.Boot, id.Seq - id.Seq%pageIDs} }
+func pageOf(id txn.ID) txn.ID { return txn.ID{Boot: id.Boot, Seq: id.Seq - id.Seq%pageIDs} }
 
-func (o *outcomes) get(id ID) Verdict {
+func (o *outcomes) get(id txn.ID) txn.Verdict {
 	p := o.pages[pageOf(id)]
 	if p == nil {
-		return Verdict{}
+		return txn.Verdict{}
 	}
 	switch cell := p.cells[id.Seq/2%uint64(len(p.cells))] >> (id.Seq % 2 * 4) & 15; cell {
 	case 0:
-		return Verdict{}
+		return txn.Verdict{}
 	case 1:
-		return Verdict{Outcome: Committed}
+		return txn.Verdict{Outcome: txn.Committed}
 	default:
-		return Verdict{Outcome: Aborted, Cause: min(Cause(cell-1), lastCause)}
+		return txn.Verdict{Outcome: txn.Aborted, Cause: min(txn.Cause(cell-1), txn.LastCause)}
 	}
 }
 
-func (o *outcomes) put(id ID, v Verdict, now time.Duration) {
+func (o *outcomes) put(id txn.ID, v txn.Verdict, now time.Duration) {
 	p := o.pages[pageOf(id)]
 	if p == nil {
 		p = &page{first: pageOf(id), cells: []byte{0}}
 		o.add(p)
 	}
 	if len(p.cells) == 1 {
-		p.cells = bytes.Repeat(p.cells, pageBytes)
+		p.cells = bytes.Repeat(p.cells, PageBytes)
 	}
 	cell, shift := byte(1), id.Seq%2*4
-	if v.Outcome == Aborted {
+	if v.Outcome == txn.Aborted {
 		cell += byte(v.Cause)
 	}
-	b := &p.cells[id.Seq/2%pageBytes]
+	b := &p.cells[id.Seq/2%PageBytes]
 	*b = *b&^(15<<shift) | cell<<shift
 	p.written = now
-	if bytes.Equal(p.cells[1:], p.cells[:pageBytes-1]) {
+	if bytes.Equal(p.cells[1:], p.cells[:PageBytes-1]) {
 		p.cells = []byte{*b}
 	}
 }
 
 func (o *outcomes) add(p *page) {
 	if o.pages == nil {
-		o.pages = make(map[ID]*page)
+		o.pages = make(map[txn.ID]*page)
 	}
 	if len(o.order) == maxPages {
 		delete(o.pages, o.order[0].first)
