@@ -9,4 +9,7 @@
 // go the other way, and so show that it uses nothing it could do without.
 //
 // All are pure: the caller runs the NBAC and carries the messages.
+//
+// Below this package are the constructions that only tests run: extract recovers
+// detectors from algorithms, and lattice transforms those for k-set agreement.
 package reduce

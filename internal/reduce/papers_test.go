@@ -2,6 +2,7 @@ package reduce_test
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -45,5 +46,18 @@ func TestPapersTableNamesWhatExists(t *testing.T) {
 	const stale = "[psi.go](../psi/psi.go) [a.go](../a.go) [b.go](../psi/psi.go) [TestGone](../psi/psi_test.go) TestUnlinked"
 	if names := missing(stale); !slices.Equal(names, []string{"../a.go", "b.go", "TestGone", "TestUnlinked"}) {
 		t.Errorf("of a stale page, the check finds %q", names)
+	}
+}
+
+func TestNothingImportsThePackagesBelow(t *testing.T) {
+	const module = "github.com/nbac/nbac"
+	out, err := exec.CommandContext(t.Context(), "go", "list", "-f", `{{.ImportPath}} imports {{.Imports}}`, module+"/...").Output()
+	if err != nil || len(out) == 0 {
+		t.Fatalf("go list printed %q: %v", out, err)
+	}
+	for line := range strings.Lines(string(out)) {
+		if _, imports, _ := strings.Cut(line, " "); strings.Contains(imports, module+"/internal/reduce/") {
+			t.Error(line)
+		}
 	}
 }
