@@ -194,6 +194,27 @@ func TestExtractHintsAtNoFewer(t *testing.T) {
 	}
 }
 
+// Line 22 of Figure 7 wants one path that is long enough, and not just samples.
+func TestExtractInitializationNeedsAPath(t *testing.T) {
+	table, both, f := derived(true)(2), psi.Set(0b11), Vector[cipher]{}
+	k, finite := table.Rounds(f, both)
+	if k < 2 || !finite {
+		t.Fatalf("greeting takes %d rounds, and that it ends is %t", k, finite)
+	}
+	a, b := NewPerfect(0, 2, table), NewPerfect(1, 2, table)
+	for range 2 * k {
+		a.Sample(f[0])
+		b.Sample(encipher(0, 1))
+	}
+	for round := 1; round <= k; round++ {
+		b.Receive(a.Sample(f[0]))
+		a.Receive(b.Sample(f[1]))
+		if got := a.allowsRRI(both); got != (round == k) {
+			t.Errorf("after %d of %d rounds, AllowsRRI is %t", round, k, got)
+		}
+	}
+}
+
 // largest is a Table that hints only at the largest groups.
 type largest struct{ given }
 
