@@ -9,13 +9,30 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"net"
 	"slices"
+	"strconv"
 	"strings"
+	"sync/atomic"
+	"time"
 )
 
 // connector checks the server behind each new connection, since an address can
 // lead to another one at any time.
-type connector struct{ driver.Connector }
+type connector struct {
+	driver.Connector
+	mariaDB atomic.Bool   // the last server was
+	era     atomic.Uint64 // connections of an earlier one are not used again
+}
+
+// leaveReadOnly retires all connections if they lead to a server that no longer
+// takes writes. New ones look the address up again.
+func (c *connector) leaveReadOnly(err error) error {
+	if readOnly(err) {
+		c.era.Add(1)
+	}
+	return err
+}
 
 // driverConn is all that database/sql uses of the driver's connections.
 type driverConn interface {
@@ -33,7 +50,13 @@ type driverConn interface {
 type greeted struct {
 	driverConn
 	facts
+	connector *connector
+	era       uint64
+	claim     claim
+	freed     time.Time // when it last went back to its pool
 }
+
+func (g *greeted) current() bool { return g.era == g.connector.era.Load() }
 
 // facts are what is learned of a connection when it is made.
 type facts struct {
@@ -46,10 +69,16 @@ type facts struct {
 	// lock is a named lock that only this connection ever holds. Unlike its
 	// number, it cannot mean another connection after the server restarts.
 	lock string
+
+	waitTimeout int64 // in seconds, as it came
 }
 
-func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
+	era := c.era.Load()
 	conn, err := c.Connector.Connect(ctx)
+	if unknown := net.UnknownNetworkError(""); errors.As(err, &unknown) {
+		return nil, errForm // what the driver took for a network's name may be a password
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -57,18 +86,22 @@ func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
 	if !ok {
 		return nil, errors.Join(fmt.Errorf("a %T is not a connection of github.com/go-sql-driver/mysql", conn), conn.Close())
 	}
-	g := &greeted{full, facts{lock: "nbac-" + rand.Text()}}
+	g := &greeted{driverConn: full, facts: facts{lock: "nbac-" + rand.Text()}, connector: c, era: era}
 	if err := g.greet(ctx); err != nil {
 		_ = conn.Close() // the first error is the cause
 		return nil, err
 	}
+	c.mariaDB.Store(g.mariaDB)
 	return g, nil
 }
 
 func (g *greeted) greet(ctx context.Context) error {
-	row, err := g.row(ctx, "SELECT VERSION(), COALESCE(DATABASE(), ''), GET_LOCK('"+g.lock+"', 0)")
+	row, err := g.row(ctx, "SELECT VERSION(), COALESCE(DATABASE(), ''), CONCAT(@@wait_timeout), GET_LOCK('"+g.lock+"', 0)")
 	if err != nil {
 		return err
+	}
+	if g.waitTimeout, err = strconv.ParseInt(row[2], 10, 64); err != nil {
+		return fmt.Errorf("the server's wait_timeout: %w", err)
 	}
 	hash := sha256.Sum256([]byte(row[1]))
 	g.scope = hex.EncodeToString(hash[:8])
@@ -139,6 +172,23 @@ func take(ctx context.Context, pool *sql.DB) (c connection, err error) {
 func (c connection) exec(ctx context.Context, statement string) error {
 	_, err := c.ExecContext(ctx, statement)
 	return err
+}
+
+// column returns the one column of a query.
+func (c connection) column(ctx context.Context, query string) (values []string, err error) {
+	rows, err := c.QueryContext(ctx, query)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close() //nolint:errcheck // Err reports it
+	for rows.Next() {
+		var value string
+		if err := rows.Scan(&value); err != nil {
+			return nil, err
+		}
+		values = append(values, value)
+	}
+	return values, rows.Err()
 }
 
 // release returns the connection to its pool, unless database/sql has dropped it.

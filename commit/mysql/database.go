@@ -3,34 +3,23 @@ package mysql
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
-	"net"
 	"strings"
 	"time"
-
-	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
-// The server errors that are acted on, by their names in the manuals.
-const (
-	erConCountError    = 1040
-	erServerShutdown   = 1053
-	erLockWaitTimeout  = 1205
-	erLockDeadlock     = 1213
-	erQueryInterrupted = 1317
-	erXAERNota         = 1397
-	erXARBRollback     = 1402
-	erXARBTimeout      = 1613
-	erXARBDeadlock     = 1614
-	erConnectionKilled = 1927 // MariaDB only
-)
-
-type database struct{ work, finishing *sql.DB }
+type database struct {
+	connector       *connector
+	work, finishing *sql.DB
+	isolation       sql.IsolationLevel
+	expiry          time.Duration
+	log             sqlbranch.Log
+	leaks           leaks
+}
 
 // formatID is "nbac" in ASCII.
 const formatID = 0x6e626163
@@ -40,31 +29,42 @@ func (f facts) xid(n sqlbranch.Name) string {
 	return fmt.Sprintf("'%s','%s%s',%d", n.Key, f.scope, n.Session, formatID)
 }
 
-// Check leaves the version to the connector, and tries the right to XA RECOVER.
-func (db *database) Check(ctx context.Context) error {
-	_, err := db.finishing.ExecContext(ctx, "XA RECOVER")
-	return err
-}
-
 func (db *database) Begin(ctx context.Context, name sqlbranch.Name) (sqlbranch.Transaction[*Tx], error) {
-	c, err := take(ctx, db.work)
+	c, err := take(context.WithValue(ctx, claiming{}, true), db.work)
 	if err != nil {
 		return nil, err
 	}
-	t := &transaction{db, c, c.xid(name)}
-	if err := c.exec(ctx, "XA START "+t.xid); err != nil {
+	t := &transaction{db, name, c, c.xid(name)}
+	err = c.Raw(func(conn any) error {
+		return conn.(*greeted).setClaim(ctx, claim{name.Member(), name.IdleLimit(db.expiry)})
+	})
+	if err == nil && db.isolation != sql.LevelDefault {
+		err = c.exec(ctx, "SET TRANSACTION ISOLATION LEVEL "+db.isolation.String())
+	}
+	if err == nil {
+		err = c.exec(ctx, "XA START "+t.xid)
+	}
+	if err != nil {
 		c.drop()
-		return nil, err
+		return nil, db.connector.leaveReadOnly(err)
 	}
 	return t, nil
 }
 
 func (db *database) Finish(ctx context.Context, name sqlbranch.Name, outcome commit.Outcome) error {
+	if db.leaks.recall(name) && outcome == commit.Aborted {
+		db.reportLeak(name)
+	}
 	c, err := take(ctx, db.finishing)
 	if err != nil {
 		return err
 	}
 	defer c.release()
+	// read_only does not stop MySQL, or a privileged login, from finishing the
+	// transaction here, while it stays prepared on the new primary.
+	if err := c.checkWritable(ctx); err != nil {
+		return db.connector.leaveReadOnly(err)
+	}
 	verb := "XA ROLLBACK "
 	if outcome == commit.Committed {
 		verb = "XA COMMIT "
@@ -72,13 +72,16 @@ func (db *database) Finish(ctx context.Context, name sqlbranch.Name, outcome com
 	err = c.exec(ctx, verb+c.xid(name))
 	switch code := number(err); {
 	case code == erXAERNota:
-		return fmt.Errorf("%w: %w", sqlbranch.ErrUnknown, err)
+		return fmt.Errorf("%w: %w", sqlbranch.ErrUnsure, err)
 	case code == erXARBRollback && c.mariaDB:
 		// This is how MariaDB ends a detached transaction that wrote nothing.
 		return nil
 	}
-	return err
+	return db.connector.leaveReadOnly(err)
 }
+
+// Confirm has nothing to wait for: a client cannot ask after a replica.
+func (db *database) Confirm(ctx context.Context) ([]sqlbranch.Name, error) { return db.List(ctx) }
 
 func (db *database) List(ctx context.Context) ([]sqlbranch.Name, error) {
 	c, err := take(ctx, db.finishing)
@@ -86,14 +89,18 @@ func (db *database) List(ctx context.Context) ([]sqlbranch.Name, error) {
 		return nil, err
 	}
 	defer c.release()
-	var readOnly string // a number or a word, by version
-	if err := c.QueryRowContext(ctx, "SELECT @@global.read_only").Scan(&readOnly); err != nil {
-		return nil, err
+	if err := c.checkWritable(ctx); err != nil {
+		return nil, db.connector.leaveReadOnly(err)
 	}
-	if readOnly != "0" && readOnly != "OFF" {
-		return nil, errors.New("the server is read_only, as a replica is")
-	}
+	return c.recover(ctx)
+}
+
+// recover returns the library's prepared transactions in this database.
+func (c connection) recover(ctx context.Context) ([]sqlbranch.Name, error) {
 	rows, err := c.QueryContext(ctx, "XA RECOVER")
+	if number(err) == erXAERRMErr && !c.mariaDB {
+		return nil, fmt.Errorf("the login may not run XA RECOVER: GRANT XA_RECOVER_ADMIN ON *.* to it (%w)", err)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -135,24 +142,6 @@ func (db *database) kill(lock string) {
 	}
 }
 
-func (db *database) Temporary(err error) bool {
-	switch number(err) {
-	case 0:
-		var network net.Error
-		return errors.As(err, &network) || errors.Is(err, gomysql.ErrInvalidConn) || errors.Is(err, driver.ErrBadConn)
-	case erConCountError, erServerShutdown, erLockWaitTimeout, erLockDeadlock,
-		erQueryInterrupted, erXARBTimeout, erXARBDeadlock, erConnectionKilled:
-		return true
-	}
-	return false
-}
-
-func number(err error) uint16 {
-	var server *gomysql.MySQLError
-	if errors.As(err, &server) {
-		return server.Number
-	}
-	return 0
-}
+func (db *database) Log() *sqlbranch.Log { return &db.log }
 
 func (db *database) Close() error { return errors.Join(db.work.Close(), db.finishing.Close()) }

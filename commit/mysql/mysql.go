@@ -15,6 +15,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	gomysql "github.com/go-sql-driver/mysql"
@@ -31,11 +32,18 @@ type Options struct {
 
 	// Expiry is how long interactive work waits, from its first piece, for its
 	// transaction to be submitted. The default is a minute.
+	// The server itself ends work that is silent for longer, in case its host
+	// has vanished, but gives Apply at least that minute.
 	Expiry time.Duration
+
+	// Isolation is the level of all work, at a round trip for each branch. The
+	// default is the connection's.
+	Isolation sql.IsolationLevel
 }
 
 // Resource is one database, for [commit.Config.Resources]. It is a
-// [commit.Lister] and a [commit.Holder], whose methods are for its node alone.
+// [commit.Lister] and a [commit.Holder], whose methods, and Disown, are for its
+// node alone.
 type Resource struct {
 	face
 	branches *sqlbranch.Resource[*Tx]
@@ -44,9 +52,14 @@ type Resource struct {
 
 type face = sqlbranch.Face
 
-// Open is [New] for a DSN, such as "user:password@tcp(host:3306)/database".
+// Open is [New] for a URL, such as "mysql://user:password@host:3306/database",
+// or for the driver's own form, "user:password@tcp(host:3306)/database".
 func Open(ctx context.Context, dsn string, o Options) (*Resource, error) {
-	c, err := gomysql.MySQLDriver{}.OpenConnector(dsn)
+	cfg, err := parseDSN(dsn)
+	if err != nil {
+		return nil, fmt.Errorf("mysql: %w", err)
+	}
+	c, err := gomysql.NewConnector(cfg)
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
@@ -63,16 +76,22 @@ func New(ctx context.Context, c driver.Connector, o Options) (*Resource, error) 
 	if c == nil {
 		return nil, errors.New("mysql: the connector is nil")
 	}
-	db := &database{work: openPool(c, 16), finishing: openPool(c, 8)}
-	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[*Tx](o))
+	if !slices.Contains([]sql.IsolationLevel{
+		sql.LevelDefault, sql.LevelReadUncommitted, sql.LevelReadCommitted, sql.LevelRepeatableRead, sql.LevelSerializable,
+	}, o.Isolation) {
+		return nil, fmt.Errorf("mysql: the Isolation is %v, which the server does not have", o.Isolation)
+	}
+	db := &database{connector: &connector{Connector: c}, isolation: o.Isolation, expiry: o.Expiry}
+	db.work, db.finishing = openPool(db.connector, 16), openPool(db.connector, 8)
+	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[*Tx]{Apply: o.Apply, Expiry: o.Expiry})
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
 	return &Resource{branches, branches, db.work}, nil
 }
 
-func openPool(c driver.Connector, size int) *sql.DB {
-	pool := sql.OpenDB(connector{c})
+func openPool(c *connector, size int) *sql.DB {
+	pool := sql.OpenDB(c)
 	pool.SetMaxOpenConns(size)
 	pool.SetMaxIdleConns(size)
 	return pool

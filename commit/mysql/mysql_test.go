@@ -22,10 +22,18 @@ func TestMain(m *testing.M) { sqltest.Main(m) }
 
 const schema = "CREATE TABLE kv (k varchar(64) PRIMARY KEY, v varchar(64))"
 
-func newDatabase(t *testing.T, statements ...string) *sqltest.Database {
-	t.Helper()
-	t.Parallel()
-	return sqltest.Shared(t, sqltest.MariaDB).NewDatabase(t, append([]string{schema}, statements...)...)
+var makes = []*sqltest.Kind{sqltest.MariaDB, sqltest.MySQL}
+
+// eachMake runs a test on the shared server of each make.
+func eachMake(t *testing.T, test func(*testing.T, *sqltest.Database)) {
+	sqltest.Each(t, makes, func(t *testing.T, k *sqltest.Kind) { test(t, sqltest.Shared(t, k).NewDatabase(t, schema)) })
+}
+
+func pick(db *sqltest.Database, mariaDB, mySQL string) string {
+	if db.Server.Kind == sqltest.MariaDB {
+		return mariaDB
+	}
+	return mySQL
 }
 
 // set takes "key=value".
@@ -40,27 +48,28 @@ func setPayload(ctx context.Context, tx *mysql.Tx, b commit.Branch) error {
 }
 
 func TestConformance(t *testing.T) {
-	db := newDatabase(t)
-	for _, interactive := range []bool{false, true} {
-		t.Run(fmt.Sprint("interactive=", interactive), func(t *testing.T) {
-			sqltest.Must(t, integration.Conformance(integration.Subject[*mysql.Resource]{
-				Open: func(string) (*mysql.Resource, error) {
-					return mysql.Open(t.Context(), db.DSN, mysql.Options{Apply: setPayload})
-				},
-				Write: func(ctx context.Context, r *mysql.Resource, id commit.ID, k, v string) ([]byte, error) {
-					if !interactive {
-						return []byte(k + "=" + v), nil
-					}
-					receipt, err := r.Work(ctx, id, func(ctx context.Context, tx *mysql.Tx) error { return set(ctx, tx, k+"="+v) })
-					return receipt.Payload, err
-				},
-				Read: func(ctx context.Context, r *mysql.Resource, k string) (v string, err error) {
-					err = r.DB().QueryRowContext(ctx, "SELECT COALESCE(MAX(v), '') FROM kv WHERE k = ?", k).Scan(&v)
-					return v, err
-				},
-			}))
-		})
-	}
+	eachMake(t, func(t *testing.T, db *sqltest.Database) {
+		for _, interactive := range []bool{false, true} {
+			t.Run(fmt.Sprint("interactive=", interactive), func(t *testing.T) {
+				sqltest.Must(t, integration.Conformance(integration.Subject[*mysql.Resource]{
+					Open: func(string) (*mysql.Resource, error) {
+						return mysql.Open(t.Context(), db.DSN, mysql.Options{Apply: setPayload})
+					},
+					Write: func(ctx context.Context, r *mysql.Resource, id commit.ID, k, v string) ([]byte, error) {
+						if !interactive {
+							return []byte(k + "=" + v), nil
+						}
+						receipt, err := r.Work(ctx, id, func(ctx context.Context, tx *mysql.Tx) error { return set(ctx, tx, k+"="+v) })
+						return receipt.Payload, err
+					},
+					Read: func(ctx context.Context, r *mysql.Resource, k string) (v string, err error) {
+						err = r.DB().QueryRowContext(ctx, "SELECT COALESCE(MAX(v), '') FROM kv WHERE k = ?", k).Scan(&v)
+						return v, err
+					},
+				}))
+			})
+		}
+	})
 }
 
 func open(t *testing.T, dsn string, apply func(context.Context, *mysql.Tx, commit.Branch) error) *mysql.Resource {
@@ -79,39 +88,45 @@ func expectRows(t *testing.T, db *sqltest.Database, want int) {
 }
 
 func TestAReadOnlyBranchCommitsAfterADisconnect(t *testing.T) {
-	db := newDatabase(t, "INSERT INTO kv VALUES ('k', 'v')")
-	r, b := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, _ commit.Branch) error {
-		return tx.QueryRowContext(ctx, "SELECT v FROM kv FOR UPDATE").Scan(new(string))
-	}), sqltest.Branch("")
-	sqltest.Must(t, r.Prepare(t.Context(), b))
-	sqltest.Int(t, db.DB, "SELECT COUNT(*) FROM kv FOR UPDATE NOWAIT") // its locks have gone, as the docs warn
-	sqltest.Must(t, r.Close())
-	sqltest.Must(t, db.Server.Lists(t, 1, b.Key)())
-	sqltest.Must(t, open(t, db.DSN, nil).Commit(t.Context(), b)) // any error would be logged as trouble
-	sqltest.Must(t, db.Server.Lists(t, 0, b.Key)())
+	eachMake(t, func(t *testing.T, db *sqltest.Database) {
+		sqltest.Exec(t, db.DB, "INSERT INTO kv VALUES ('k', 'v')")
+		r, b := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, _ commit.Branch) error {
+			return tx.QueryRowContext(ctx, "SELECT v FROM kv FOR UPDATE").Scan(new(string))
+		}), sqltest.Branch("")
+		sqltest.Must(t, r.Prepare(t.Context(), b))
+		if db.Server.Kind == sqltest.MariaDB {
+			sqltest.Int(t, db.DB, "SELECT COUNT(*) FROM kv FOR UPDATE NOWAIT") // its locks have gone, as the docs warn
+		}
+		sqltest.Must(t, r.Close())
+		sqltest.Must(t, db.Server.Lists(t, 1, b.Key)())
+		sqltest.Must(t, open(t, db.DSN, nil).Commit(t.Context(), b)) // any error would be logged as trouble
+		sqltest.Must(t, db.Server.Lists(t, 0, b.Key)())
+	})
 }
 
 // MariaDB can acknowledge and lose an XA COMMIT that races the end of the
 // preparing connection. There is no such race if that connection has let go by
 // the vote, which shows in another's commit succeeding while it is still open.
 func TestTheTransactionIsDetachedBeforeTheVote(t *testing.T) {
-	db := newDatabase(t)
-	r, b := open(t, db.DSN, setPayload), sqltest.Branch("k=v")
-	r.DB().SetMaxOpenConns(1)
-	const id = "SELECT CONNECTION_ID()"
-	preparer := sqltest.Int(t, r.DB(), id)
-	sqltest.Must(t, r.Prepare(t.Context(), b))
-	sqltest.Must(t, r.Commit(t.Context(), b))
-	expectRows(t, db, 1)
-	if sqltest.Int(t, r.DB(), id) != preparer || sqltest.Int(t, r.DB(), "SELECT @@in_transaction + @@pseudo_slave_mode") != 0 {
-		t.Error("the connection did not go back to the pool as it was")
-	}
+	eachMake(t, func(t *testing.T, db *sqltest.Database) {
+		r, b := open(t, db.DSN, setPayload), sqltest.Branch("k=v")
+		r.DB().SetMaxOpenConns(1)
+		const id = "SELECT CONNECTION_ID()"
+		preparer := sqltest.Int(t, r.DB(), id)
+		sqltest.Must(t, r.Prepare(t.Context(), b))
+		sqltest.Must(t, r.Commit(t.Context(), b))
+		expectRows(t, db, 1)
+		if sqltest.Int(t, r.DB(), id) != preparer || sqltest.Int(t, r.DB(), pick(db, "SELECT @@in_transaction + @@pseudo_slave_mode", "SELECT @@pseudo_replica_mode")) != 0 {
+			t.Error("the connection did not go back to the pool as it was")
+		}
+	})
 }
 
 // The adapter's own connections let go at once, so the test takes over the XID
-// and prepares it in the plain way.
+// and prepares it in the plain way, after which only MariaDB holds on.
 func TestUnknownXIDIsNotDoneWhileItIsListed(t *testing.T) {
-	db := newDatabase(t)
+	t.Parallel()
+	db := sqltest.Shared(t, sqltest.MariaDB).NewDatabase(t, schema)
 	r, b := open(t, db.DSN, setPayload), sqltest.Branch("k=v")
 	sqltest.Must(t, r.Prepare(t.Context(), b))
 	xid := fmt.Sprintf("'%s','%s',0x6e626163", b.Key, strings.TrimPrefix(db.Server.Prepared(t, b.Key)[0], b.Key))
@@ -151,61 +166,64 @@ func TestUnknownXIDIsNotDoneWhileItIsListed(t *testing.T) {
 
 // A deadlock rolls the whole transaction back, where most errors undo one statement.
 func TestASwallowedDeadlockVotesNo(t *testing.T) {
-	db := newDatabase(t, "INSERT INTO kv VALUES ('a', ''), ('b', '')")
-	var holding sync.WaitGroup
-	holding.Add(2)
-	r := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, b commit.Branch) error {
-		mine, other := string(b.Payload[:1]), string(b.Payload[1:])
-		err := set(ctx, tx, mine+"="+mine)
-		holding.Done()
-		holding.Wait()
-		_ = set(ctx, tx, other+"="+mine)
-		_ = set(ctx, tx, "after-"+mine+"=")
-		return err
+	eachMake(t, func(t *testing.T, db *sqltest.Database) {
+		sqltest.Exec(t, db.DB, "INSERT INTO kv VALUES ('a', ''), ('b', '')")
+		var holding sync.WaitGroup
+		holding.Add(2)
+		r := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, b commit.Branch) error {
+			mine, other := string(b.Payload[:1]), string(b.Payload[1:])
+			err := set(ctx, tx, mine+"="+mine)
+			holding.Done()
+			holding.Wait()
+			_ = set(ctx, tx, other+"="+mine)
+			_ = set(ctx, tx, "after-"+mine+"=")
+			return err
+		})
+		branches, votes := []commit.Branch{sqltest.Branch("ab"), sqltest.Branch("ba")}, make([]error, 2)
+		var wg sync.WaitGroup
+		for i, b := range branches {
+			wg.Go(func() { votes[i] = r.Prepare(t.Context(), b) })
+		}
+		wg.Wait()
+		if (votes[0] == nil) == (votes[1] == nil) {
+			t.Fatalf("the votes are %v, want one Yes", votes)
+		}
+		expectRows(t, db, 2) // what the victim did next did not commit by itself
+		for _, b := range branches {
+			sqltest.Must(t, r.Abort(t.Context(), b))
+		}
 	})
-	branches, votes := []commit.Branch{sqltest.Branch("ab"), sqltest.Branch("ba")}, make([]error, 2)
-	var wg sync.WaitGroup
-	for i, b := range branches {
-		wg.Go(func() { votes[i] = r.Prepare(t.Context(), b) })
-	}
-	wg.Wait()
-	if (votes[0] == nil) == (votes[1] == nil) {
-		t.Fatalf("the votes are %v, want one Yes", votes)
-	}
-	expectRows(t, db, 2) // what the victim did next did not commit by itself
-	for _, b := range branches {
-		sqltest.Must(t, r.Abort(t.Context(), b))
-	}
 }
 
 func TestWorkCannotEscapeItsTransaction(t *testing.T) {
-	db := newDatabase(t)
-	var kept *mysql.Tx
-	var statement *sql.Stmt
-	r := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, b commit.Branch) (err error) {
-		kept = tx
-		if statement, err = tx.PrepareContext(ctx, "INSERT INTO kv VALUES (UUID(), '')"); err == nil {
-			_, err = statement.ExecContext(ctx)
+	eachMake(t, func(t *testing.T, db *sqltest.Database) {
+		var kept *mysql.Tx
+		var statement *sql.Stmt
+		r := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, b commit.Branch) (err error) {
+			kept = tx
+			if statement, err = tx.PrepareContext(ctx, "INSERT INTO kv VALUES (UUID(), '')"); err == nil {
+				_, err = statement.ExecContext(ctx)
+			}
+			if err == nil {
+				_, err = tx.QueryContext(context.Background(), string(b.Payload)) // and leaves the rows open
+			}
+			return err
+		})
+		r.DB().SetMaxOpenConns(1)
+		for _, query := range []string{"COMMIT", "CREATE TABLE other (n int)", "SELECT a.id FROM information_schema.collations a, information_schema.collations b"} {
+			b := sqltest.Branch(query)
+			if vote := r.Prepare(t.Context(), b); !strings.HasPrefix(query, "SELECT") {
+				sqltest.ExpectError(t, vote, "XAER_RMFAIL")
+			}
+			sqltest.Must(t, r.Abort(t.Context(), b))
+			_, err := kept.ExecContext(t.Context(), "INSERT INTO kv VALUES ('late', '')")
+			sqltest.ExpectError(t, err, "connection is already closed")
+			_, err = statement.ExecContext(t.Context())
+			sqltest.ExpectError(t, err, "statement is closed")
+			sqltest.Must(t, r.DB().PingContext(t.Context())) // the pool has its place back
+			expectRows(t, db, 0)
 		}
-		if err == nil {
-			_, err = tx.QueryContext(context.Background(), string(b.Payload)) // and leaves the rows open
-		}
-		return err
 	})
-	r.DB().SetMaxOpenConns(1)
-	for _, query := range []string{"COMMIT", "CREATE TABLE other (n int)", "SELECT * FROM seq_1_to_100000"} {
-		b := sqltest.Branch(query)
-		if vote := r.Prepare(t.Context(), b); !strings.HasPrefix(query, "SELECT") {
-			sqltest.ExpectError(t, vote, "XAER_RMFAIL")
-		}
-		sqltest.Must(t, r.Abort(t.Context(), b))
-		_, err := kept.ExecContext(t.Context(), "INSERT INTO kv VALUES ('late', '')")
-		sqltest.ExpectError(t, err, "connection is already closed")
-		_, err = statement.ExecContext(t.Context())
-		sqltest.ExpectError(t, err, "statement is closed")
-		sqltest.Must(t, r.DB().PingContext(t.Context())) // the pool has its place back
-		expectRows(t, db, 0)
-	}
 }
 
 type foreignConnector struct{ driver.Connector }

@@ -3,12 +3,16 @@ package mysql
 import (
 	"context"
 	"database/sql"
+	"strings"
 	"sync"
+
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
 // transaction is an XA transaction in the state ACTIVE.
 type transaction struct {
 	db   *database
+	name sqlbranch.Name
 	conn connection
 	xid  string
 }
@@ -18,11 +22,15 @@ func (t *transaction) Run(ctx context.Context, work func(context.Context, *Tx) e
 	tx := &Tx{conn: t.conn.Conn, ctx: ctx}
 	defer tx.closeStatements()
 	defer cancel()
-	return work(ctx, tx)
+	return t.db.connector.leaveReadOnly(work(ctx, tx))
 }
 
 func (t *transaction) Exec(ctx context.Context, statement string) error {
-	return t.conn.exec(ctx, statement)
+	err := t.conn.exec(ctx, statement)
+	if err == nil && strings.HasPrefix(statement, "ROLLBACK") && t.conn.leaked(ctx) {
+		t.db.reportLeak(t.name)
+	}
+	return err
 }
 
 // Prepare detaches the transaction from its connection before the server
@@ -37,27 +45,40 @@ func (t *transaction) Prepare(ctx context.Context) error {
 	if t.conn.mariaDB {
 		prepare = "SET STATEMENT pseudo_slave_mode = 1 FOR " + prepare
 	}
-	return t.end(ctx, prepare)
+	leaky := t.db.leaks.suspected() && t.conn.wouldLeak(ctx)
+	err := t.conn.exec(ctx, "XA END "+t.xid)
+	if err == nil {
+		err = t.conn.exec(ctx, prepare)
+	}
+	t.free(err)
+	if leaky && err == nil {
+		t.db.leaks.note(t.name)
+	} else if leaky {
+		t.db.reportLeak(t.name)
+	}
+	return t.db.connector.leaveReadOnly(err)
 }
 
 func (t *transaction) Rollback(ctx context.Context) {
-	_ = t.end(ctx, "XA ROLLBACK "+t.xid) // ending the connection does as well
-}
-
-// end frees the connection, which goes back to the pool only if it is known to
-// be out of the transaction.
-func (t *transaction) end(ctx context.Context, statement string) error {
 	err := t.conn.exec(ctx, "XA END "+t.xid)
 	if err == nil {
-		err = t.conn.exec(ctx, statement)
+		err = t.conn.exec(ctx, "XA ROLLBACK "+t.xid)
 	}
-	if err != nil {
-		t.conn.drop()
-		t.db.kill(t.conn.lock)
-		return err
+	if err == nil && t.conn.leaked(ctx) {
+		t.db.reportLeak(t.name)
 	}
-	t.conn.release()
-	return nil
+	t.free(err) // ending the connection does as well
+}
+
+// free gives the connection back to the pool only if it is known to be out of
+// the transaction.
+func (t *transaction) free(err error) {
+	if err == nil {
+		t.conn.release()
+		return
+	}
+	t.conn.drop()
+	t.db.kill(t.conn.lock)
 }
 
 // Tx runs statements in a branch's transaction. Its methods are those of

@@ -3,34 +3,26 @@ package postgres
 import (
 	"context"
 	"errors"
-	"fmt"
-	"io"
-	"net"
-	"strings"
+	"strconv"
+	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
-)
-
-// The SQLSTATEs that are acted on, from Appendix A of PostgreSQL's manual.
-const (
-	classConnection       = "08"
-	classResources        = "53" // among them, max_prepared_transactions is reached
-	classOperator         = "57" // shutdowns, cancellations and timeouts
-	serializationFailure  = "40001"
-	deadlockDetected      = "40P01"
-	insufficientPrivilege = "42501"
-	undefinedObject       = "42704"
-	lockNotAvailable      = "55P03"
 )
 
 type database struct {
 	work, finishing *pgxpool.Pool
 	ownsWork        bool
+	apart           bool // the pools have a DSN each
+	isolation       pgx.TxIsoLevel
+	expiry          time.Duration
+	log             sqlbranch.Log
+
+	replicated atomic.Bool            // the server had a synchronous standby when last asked
+	identity   atomic.Pointer[string] // of the finishing pool's database, if apart
 }
 
 // gid returns a quoted identifier of at most 76 bytes, where 199 are allowed.
@@ -41,15 +33,6 @@ func gid(n sqlbranch.Name) string {
 	return "'" + n.Key + "." + n.Session + "'"
 }
 
-func (db *database) Check(ctx context.Context) error {
-	var limit int
-	err := db.finishing.QueryRow(ctx, "SELECT current_setting('max_prepared_transactions')::int").Scan(&limit)
-	if err == nil && limit == 0 {
-		return errors.New("the server's max_prepared_transactions is 0: set it to max_connections or more, and restart the server")
-	}
-	return err
-}
-
 func (db *database) Begin(ctx context.Context, name sqlbranch.Name) (sqlbranch.Transaction[pgx.Tx], error) {
 	// After a restart of the server every idle connection is dead, and BEGIN
 	// is the first to find out. Nothing has been done yet, so take the next.
@@ -58,93 +41,78 @@ func (db *database) Begin(ctx context.Context, name sqlbranch.Name) (sqlbranch.T
 		if err != nil {
 			return nil, err
 		}
-		tx, err := conn.BeginTx(ctx, pgx.TxOptions{CommitQuery: "PREPARE TRANSACTION " + gid(name)})
+		t, err := db.beginOn(ctx, conn, name)
 		if err == nil {
-			return &transaction{conn, tx}, nil
+			return t, nil
 		}
 		dead := conn.Conn().IsClosed()
 		conn.Release()
-		if !dead || spare == 0 {
+		if !dead || spare == 0 || !db.Temporary(err) {
 			return nil, err
 		}
 	}
 }
 
-func (db *database) Finish(ctx context.Context, name sqlbranch.Name, outcome commit.Outcome) error {
-	statement := "ROLLBACK PREPARED " + gid(name)
-	if outcome == commit.Committed {
-		statement = "COMMIT PREPARED " + gid(name)
-	}
-	_, err := db.finishing.Exec(ctx, statement)
-	if sqlState(err) == insufficientPrivilege {
-		if cause := db.execAsOwner(ctx, name, statement); cause != nil {
-			return fmt.Errorf("%w, and as its owner: %w", err, cause)
-		}
-		return nil
-	}
-	if sqlState(err) == undefinedObject {
-		return fmt.Errorf("%w: %w", sqlbranch.ErrUnknown, err)
-	}
-	return err
-}
-
-// execAsOwner finishes a transaction that was prepared under SET ROLE, which
-// only that role may do.
-func (db *database) execAsOwner(ctx context.Context, name sqlbranch.Name, statement string) error {
-	conn, err := db.finishing.Acquire(ctx)
-	if err != nil {
-		return err
-	}
-	defer conn.Release()
-	defer conn.Conn().Close(ctx) //nolint:errcheck // the role must not go back to the pool
-	_, err = conn.Exec(ctx, "SELECT set_config('role', owner, false) FROM pg_prepared_xacts WHERE gid = "+gid(name))
-	if err == nil {
-		_, err = conn.Exec(ctx, statement)
-	}
-	return err
-}
-
-func (db *database) List(ctx context.Context) ([]sqlbranch.Name, error) {
-	var standby bool
-	var gids []string
-	err := db.finishing.QueryRow(ctx, `SELECT pg_is_in_recovery(),
-		ARRAY(SELECT gid FROM pg_prepared_xacts WHERE database = current_database())`).Scan(&standby, &gids)
+func (db *database) beginOn(ctx context.Context, conn *pgxpool.Conn, name sqlbranch.Name) (*transaction, error) {
+	f, err := greet(ctx, conn.Conn())
 	if err != nil {
 		return nil, err
 	}
-	if standby {
-		return nil, errors.New("the server is a standby")
+	c := connection{conn, f}
+	if err := db.checkSame(ctx, c); err != nil {
+		return nil, err
 	}
-	var names []sqlbranch.Name
-	for _, text := range gids {
-		var n sqlbranch.Name
-		if n.Key, n.Session, _ = strings.Cut(text, "."); n.Valid() && gid(n) == "'"+text+"'" {
-			names = append(names, n)
-		}
+	prepare := "PREPARE TRANSACTION " + gid(name)
+	if c.pooled {
+		// Only the role that prepares can finish, and through a pooler there is
+		// no safe way to take on another. Deferred triggers run first, as the work's.
+		prepare = "SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT; " + prepare
 	}
-	return names, nil
+	tx, err := c.BeginTx(ctx, pgx.TxOptions{BeginQuery: db.beginQuery(c, name), CommitQuery: prepare})
+	return &transaction{db, name, c, tx}, err
 }
 
-func (db *database) Temporary(err error) bool {
-	code := sqlState(err)
-	if code == "" {
-		var network net.Error
-		return errors.As(err, &network) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, pgconn.ErrConnClosed)
+// beginQuery has the server end the transaction if its client falls silent, and
+// marks it for Disown. The settings end with it, and none takes a snapshot.
+func (db *database) beginQuery(c connection, name sqlbranch.Name) string {
+	query := "BEGIN"
+	if db.isolation != "" {
+		query += " ISOLATION LEVEL " + string(db.isolation)
 	}
-	switch code[:min(2, len(code))] {
-	case classConnection, classResources, classOperator:
-		return true
+	if limit := name.IdleLimit(db.expiry); c.idleLimit == 0 || limit < c.idleLimit {
+		// The second is for a server that is left sending rows, and so is not idle.
+		millis := strconv.FormatInt(limit.Milliseconds(), 10)
+		query += "; SET LOCAL idle_in_transaction_session_timeout = " + millis + "; SET LOCAL tcp_user_timeout = " + millis
 	}
-	return code == serializationFailure || code == deadlockDetected || code == lockNotAvailable
+	const maxName = 63
+	mark := name.Member()
+	if own := c.Conn.Conn().PgConn().ParameterStatus("application_name"); own != "" {
+		mark = own[:min(len(own), maxName-len(mark)-1)] + " " + mark
+	}
+	return query + "; SET LOCAL application_name = " + pgx.Identifier{mark}.Sanitize()
 }
 
-func sqlState(err error) string {
-	var server *pgconn.PgError
-	if errors.As(err, &server) {
-		return server.Code
+// Disown finds sessions by the mark of beginQuery, which is gone once a
+// transaction is prepared or rolled back.
+func (db *database) Disown(ctx context.Context, member string) error {
+	_, err := db.finishing.Exec(ctx, `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+		WHERE datname = current_database() AND application_name LIKE '%`+member+`'`)
+	if sqlState(err) == insufficientPrivilege {
+		return nil
 	}
-	return ""
+	return err
 }
+
+// leaveReadOnly drops a pool's connections if they lead to a server that no
+// longer takes writes. New ones look the address up again.
+func leaveReadOnly(pool *pgxpool.Pool, err error) error {
+	if sqlState(err) == readOnlyTransaction || errors.Is(err, errStandby) {
+		pool.Reset()
+	}
+	return err
+}
+
+func (db *database) Log() *sqlbranch.Log { return &db.log }
 
 func (db *database) Close() error {
 	if db.finishing != nil {

@@ -13,6 +13,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -31,11 +33,23 @@ type Options struct {
 
 	// Expiry is how long interactive work waits, from its first piece, for its
 	// transaction to be submitted. The default is a minute.
+	// The server itself ends work that is silent for longer, in case its host
+	// has vanished, but gives Apply at least that minute.
 	Expiry time.Duration
+
+	// Isolation is the level of all work. The default is the server's.
+	Isolation pgx.TxIsoLevel
+
+	// FinishDSN is a second way to the same database, on which branches are
+	// finished. Behind a pooler, give the server's own address or a pool that no
+	// work uses. Otherwise work that waits for a prepared row can take every
+	// connection, and keep out the commit that it waits for.
+	FinishDSN string
 }
 
 // Resource is one database, for [commit.Config.Resources]. It is a
-// [commit.Lister] and a [commit.Holder], whose methods are for its node alone.
+// [commit.Lister] and a [commit.Holder], whose methods, and Disown, are for its
+// node alone.
 type Resource struct {
 	face
 	branches *sqlbranch.Resource[pgx.Tx]
@@ -45,9 +59,18 @@ type Resource struct {
 type face = sqlbranch.Face
 
 // Open is [New] with a pool of its own, made from a DSN or a URL in the form of
-// [pgxpool.ParseConfig].
+// [pgxpool.ParseConfig]. Behind a pooler, that pool uses no named statements
+// unless the DSN has a default_query_exec_mode.
 func Open(ctx context.Context, dsn string, o Options) (*Resource, error) {
-	pool, err := pgxpool.New(ctx, dsn)
+	cfg, err := parseDSN(dsn)
+	if err != nil {
+		return nil, fmt.Errorf("postgres: %w", err)
+	}
+	listen(cfg)
+	if !strings.Contains(dsn, "default_query_exec_mode") && cfg.ConnConfig.DescriptionCacheCapacity > 0 {
+		avoidNamedStatements(cfg)
+	}
+	pool, err := pgxpool.NewWithConfig(ctx, cfg)
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", err)
 	}
@@ -68,17 +91,41 @@ func New(ctx context.Context, pool *pgxpool.Pool, o Options) (*Resource, error) 
 }
 
 func open(ctx context.Context, db *database, o Options) (*Resource, error) {
-	cfg := db.work.Config()
-	cfg.MaxConns, cfg.MinConns, cfg.MinIdleConns = max(2, cfg.MaxConns/2), 1, 0
-	var err error
-	if db.finishing, err = pgxpool.NewWithConfig(ctx, cfg); err != nil {
+	if err := db.configure(ctx, o); err != nil {
 		return nil, fmt.Errorf("postgres: %w", errors.Join(err, db.Close()))
 	}
-	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[pgx.Tx](o))
+	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[pgx.Tx]{Apply: o.Apply, Expiry: o.Expiry})
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", err)
 	}
+	if db.apart {
+		if err := db.checkWork(ctx); err != nil {
+			return nil, fmt.Errorf("postgres: %w", errors.Join(err, branches.Close()))
+		}
+	}
 	return &Resource{branches, branches, db.work}, nil
+}
+
+// configure takes in the options, and makes the pool for finishing.
+func (db *database) configure(ctx context.Context, o Options) (err error) {
+	db.isolation, db.expiry, db.apart = o.Isolation, o.Expiry, o.FinishDSN != ""
+	if !slices.Contains([]pgx.TxIsoLevel{"", pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable}, o.Isolation) {
+		return fmt.Errorf("the Isolation is %q, which is none of pgx's levels", o.Isolation)
+	}
+	cfg := db.work.Config()
+	size := max(2, cfg.MaxConns/2)
+	if db.apart {
+		if cfg, err = parseDSN(o.FinishDSN); err != nil {
+			return fmt.Errorf("the FinishDSN: %w", err)
+		}
+		if strings.Contains(o.FinishDSN, "pool_max_conns") {
+			size = cfg.MaxConns
+		}
+	}
+	cfg.MaxConns, cfg.MinConns, cfg.MinIdleConns = size, 1, 0
+	listen(cfg)
+	db.finishing, err = pgxpool.NewWithConfig(ctx, cfg)
+	return err
 }
 
 // Work runs a piece of work under a transaction's ID, and returns a receipt for

@@ -3,14 +3,18 @@ package postgres
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
 // transaction is a pgx.Tx whose Commit sends PREPARE TRANSACTION.
 type transaction struct {
-	conn *pgxpool.Conn
+	db   *database
+	name sqlbranch.Name
+	conn connection
 	tx   pgx.Tx
 }
 
@@ -18,13 +22,15 @@ var (
 	errIgnored = errors.New("a statement failed and its error was ignored, so the database has rolled the work back")
 	errEnded   = errors.New("the work must not end its own database transaction: return nil or an error")
 	errBusy    = errors.New("the work left rows or a batch open")
+
+	errUnprepared = errors.New("the prepared transaction is not known to have reached the synchronous standby")
 )
 
 func (t *transaction) Run(ctx context.Context, work func(context.Context, pgx.Tx) error) error {
 	if err := work(ctx, lent{t.tx}); err != nil {
-		return err
+		return leaveReadOnly(t.db.work, err)
 	}
-	switch conn := t.conn.Conn().PgConn(); {
+	switch conn := t.tx.Conn().PgConn(); {
 	case conn.IsBusy():
 		return errBusy
 	case conn.TxStatus() == 'E':
@@ -43,8 +49,17 @@ func (t *transaction) Exec(ctx context.Context, statement string) error {
 // Prepare relies on pgx to read the command tag. Outside a sound transaction
 // the server answers with the tag ROLLBACK and no error, and pgx makes that one.
 func (t *transaction) Prepare(ctx context.Context) error {
-	defer t.conn.Release()
-	return t.tx.Commit(ctx)
+	t.conn.cutShort = false
+	err := t.tx.Commit(ctx)
+	unsure := t.db.unsure(t.conn.facts, t.db.ownsWork)
+	t.conn.Release()
+	if err != nil || !unsure {
+		return leaveReadOnly(t.db.work, err)
+	}
+	if names, err := t.db.Confirm(ctx); !slices.Contains(names, t.name) {
+		return errors.Join(errUnprepared, err)
+	}
+	return nil
 }
 
 func (t *transaction) Rollback(ctx context.Context) {
@@ -55,7 +70,7 @@ func (t *transaction) Rollback(ctx context.Context) {
 	// pgx is closing the connection, which does as well. If a statement was
 	// interrupted, its locks last until pgx has had the server cancel it.
 	select {
-	case <-t.conn.Conn().PgConn().CleanupDone():
+	case <-t.tx.Conn().PgConn().CleanupDone():
 	case <-ctx.Done():
 	}
 }

@@ -4,13 +4,15 @@
 //
 // Two rules keep an outcome whole. A Yes follows only the server's own word
 // that the transaction is prepared. A branch is finished only once the server
-// has said so, or no longer lists it.
+// has said so, or no longer lists it. Neither word counts while a synchronous
+// standby may lack what it speaks of.
 package sqlbranch
 
 import (
 	"context"
 	"errors"
 	"strings"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/internal/protocol"
@@ -18,10 +20,12 @@ import (
 
 // Database is one dialect. T is what users run their SQL on.
 type Database[T any] interface {
-	// Check returns nil if the server can keep a prepared transaction.
+	// Check returns nil if the server can keep a prepared transaction. It warns
+	// of settings under which it may not.
 	Check(ctx context.Context) error
 
-	// Begin starts a transaction on a connection of the pool for work.
+	// Begin starts a transaction on a connection of the pool for work. The
+	// server is to end it after the name's IdleLimit of silence.
 	Begin(ctx context.Context, name Name) (Transaction[T], error)
 
 	// Finish commits or rolls back a prepared transaction. It and List use
@@ -32,9 +36,18 @@ type Database[T any] interface {
 	// fails on a server that could have missed some, such as a replica.
 	List(ctx context.Context) ([]Name, error)
 
+	// Confirm is List, but returns only once no failover can bring back what
+	// it leaves out, as far as the server can tell.
+	Confirm(ctx context.Context) ([]Name, error)
+
+	// Disown ends the sessions that run transactions of one Name.Member, if the
+	// server allows it. Prepared transactions stay.
+	Disown(ctx context.Context, member string) error
+
 	// Temporary reports whether a later try could get past an error.
 	Temporary(err error) bool
 
+	Log() *Log
 	Close() error
 }
 
@@ -54,9 +67,10 @@ type Transaction[T any] interface {
 	Rollback(ctx context.Context)
 }
 
-// ErrUnknown is matched by Finish's error if the server did not know the name.
-// That is no proof of an end: another connection may hold the transaction.
-var ErrUnknown = errors.New("the server did not find the prepared transaction")
+// ErrUnsure is matched by Finish's error if the transaction may have ended, and
+// only the server's list can tell. A server that does not know the name gives no
+// proof, for instance: another connection may hold the transaction.
+var ErrUnsure = errors.New("the prepared transaction may not have ended")
 
 // Name identifies a database transaction. No text of a user's goes into it, and
 // both parts are safe between quotes.
@@ -70,6 +84,24 @@ type Name struct {
 func (n Name) Valid() bool {
 	_, ok := protocol.ParseKey(n.Key)
 	return ok && (n.Session == "" || isSession(n.Session))
+}
+
+// Member returns the start that a valid key shares with all of its node's.
+func (n Name) Member() string {
+	const prefix = len("nbac-")
+	return n.Key[:prefix+strings.IndexByte(n.Key[prefix:], '-')+1]
+}
+
+// IdleLimit returns, in whole seconds, how long a server should keep the
+// transaction for a client that says nothing. It is for a host that vanishes, so
+// it comes just after a live one would have let the work expire. Apply has no
+// expiry, and gets at least the default.
+func (n Name) IdleLimit(expiry time.Duration) time.Duration {
+	const most = 20 * 24 * time.Hour // a server's setting holds little more
+	if n.Session == "" || expiry == 0 {
+		expiry = max(expiry, defaultExpiry)
+	}
+	return (min(expiry, most) + 2*time.Second - 1).Truncate(time.Second)
 }
 
 const sessionLen = 16

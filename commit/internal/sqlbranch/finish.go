@@ -3,6 +3,7 @@ package sqlbranch
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/nbac/nbac/commit"
@@ -36,21 +37,21 @@ func (r *Resource[T]) finish(ctx context.Context, b commit.Branch, outcome commi
 		if name == (Name{}) {
 			return nil
 		}
-		if err := r.db.Finish(ctx, name, outcome); !errors.Is(err, ErrUnknown) {
+		if err := r.db.Finish(ctx, name, outcome); !errors.Is(err, ErrUnsure) {
 			return err
 		}
 	}
 
 	// After a restart, an error or a lost answer, the server's list is the truth.
-	names, err := r.listed(ctx, b)
+	names, err := r.listed(ctx, b, outcome)
 	if err != nil {
 		return err
 	}
 	for _, name := range names {
 		err := r.db.Finish(ctx, name, outcome)
-		if errors.Is(err, ErrUnknown) {
-			if still, cause := r.listed(ctx, b); cause == nil && !slices.Contains(still, name) {
-				continue // another node's sweep was quicker
+		if errors.Is(err, ErrUnsure) {
+			if still, cause := r.listed(ctx, b, outcome); cause == nil && !slices.Contains(still, name) {
+				continue // it has ended, if perhaps by another node's sweep
 			}
 		}
 		if err != nil {
@@ -64,7 +65,7 @@ func (r *Resource[T]) finish(ctx context.Context, b commit.Branch, outcome commi
 // was named before its branch had a key, and a call may come with no receipts to
 // tell which branch that is. So every branch answers for its transaction's
 // work, which has the same outcome.
-func (r *Resource[T]) listed(ctx context.Context, b commit.Branch) ([]Name, error) {
+func (r *Resource[T]) listed(ctx context.Context, b commit.Branch, outcome commit.Outcome) ([]Name, error) {
 	r.mu.Lock()
 	site := r.site
 	r.mu.Unlock()
@@ -72,7 +73,11 @@ func (r *Resource[T]) listed(ctx context.Context, b commit.Branch) ([]Name, erro
 	if site.Key != nil { // a wrapper may hide that this is a Holder
 		work = site.Key(b.Tx)
 	}
-	names, err := r.db.List(ctx)
+	list := r.db.List // an abort that a failover undoes is left to the sweep
+	if outcome == commit.Committed {
+		list = r.db.Confirm
+	}
+	names, err := list(ctx)
 	return slices.DeleteFunc(names, func(n Name) bool { return n.Key != b.Key && n.Key != work }), err
 }
 
@@ -89,4 +94,15 @@ func (r *Resource[T]) Prepared(ctx context.Context) ([]string, error) {
 		keys[i] = n.Key
 	}
 	return keys, nil
+}
+
+// Disown ends the database sessions in which a lost member has work that is not
+// prepared. Should the member be alive, that work votes No.
+func (r *Resource[T]) Disown(ctx context.Context, keyPrefix string) error {
+	if n := (Name{Key: keyPrefix + "0-0-0"}); !n.Valid() || n.Member() != keyPrefix {
+		return fmt.Errorf("%.80q is not the start of a member's keys", keyPrefix)
+	}
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return r.db.Disown(ctx, keyPrefix)
 }

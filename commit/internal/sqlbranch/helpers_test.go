@@ -40,13 +40,7 @@ var (
 
 // eachKind runs a test on the shared server of each kind.
 func eachKind(t *testing.T, test func(*testing.T, *sqltest.Database)) {
-	t.Parallel()
-	for _, k := range sqltest.Kinds {
-		t.Run(k.Name, func(t *testing.T) {
-			t.Parallel()
-			test(t, newAccounts(t, sqltest.Shared(t, k)))
-		})
-	}
+	sqltest.Each(t, sqltest.Kinds, func(t *testing.T, k *sqltest.Kind) { test(t, newAccounts(t, sqltest.Shared(t, k))) })
 }
 
 // bothKinds returns a database on the shared server of each dialect.

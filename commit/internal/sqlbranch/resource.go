@@ -15,6 +15,10 @@ import (
 type Face interface {
 	commit.Lister
 	commit.Holder
+
+	// Disown ends the sessions in which the member whose keys start with
+	// keyPrefix has work that is not prepared, where the server allows that.
+	Disown(ctx context.Context, keyPrefix string) error
 }
 
 // Options are those of either adapter.
@@ -75,6 +79,7 @@ func (r *Resource[T]) check(ctx context.Context) error {
 func (r *Resource[T]) Recover(ctx context.Context, _ []commit.Branch) error {
 	r.mu.Lock()
 	clear(r.left)
+	r.db.Log().use(r.site.Logger)
 	r.mu.Unlock()
 	return r.check(ctx)
 }

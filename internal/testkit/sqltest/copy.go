@@ -11,7 +11,8 @@ func (s *Server) Standby(t testing.TB) *Server {
 	t.Helper()
 	return s.derive(t, nil, func(standby *Server) []string {
 		source := s.Kind.dsn(s.Addr, "admin", s.password, "") + "&application_name=standby"
-		return []string{filepath.Join(filepath.Dir(s.bin), "pg_basebackup"), "-d", source, "-D", standby.DataDir(), "-R", "-c", "fast", "--no-sync"}
+		bin, _ := filepath.EvalSymlinks(s.bin)
+		return []string{filepath.Join(filepath.Dir(bin), "pg_basebackup"), "-d", source, "-D", standby.DataDir(), "-R", "-c", "fast", "--no-sync"}
 	})
 }
 

@@ -140,7 +140,7 @@ func mysqlCommand(s *Server, more ...string) []string {
 	return append([]string{
 		s.bin, "--no-defaults", "--basedir=" + filepath.Dir(filepath.Dir(s.bin)), "--datadir=" + s.DataDir(), "--secure-file-priv=",
 		"--skip-name-resolve", "--innodb-redo-log-capacity=8M", "--innodb-buffer-pool-size=32M", "--innodb-use-native-aio=OFF",
-		"--innodb-doublewrite=OFF", "--performance-schema=OFF",
+		"--performance-schema=OFF",
 	}, more...)
 }
 

@@ -18,6 +18,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -40,6 +41,17 @@ type Server struct {
 
 // patience allows for a loaded machine.
 const patience = time.Minute
+
+// Each runs a test for each of the kinds, side by side.
+func Each(t *testing.T, kinds []*Kind, test func(*testing.T, *Kind)) {
+	t.Parallel()
+	for _, k := range kinds {
+		t.Run(k.Name, func(t *testing.T) {
+			t.Parallel()
+			test(t, k)
+		})
+	}
+}
 
 // Start starts a server that is the test's own, to kill and restart. Its syncs
 // are on. The arguments are added to its command line.
@@ -216,6 +228,9 @@ func (s *Server) spawn(args []string) error {
 
 // Kill sends SIGKILL, and waits for the server to go.
 func (s *Server) Kill() { s.signal(os.Kill) }
+
+// Stop shuts the server down in good order.
+func (s *Server) Stop() { s.signal(syscall.SIGTERM) }
 
 func (s *Server) signal(sig os.Signal) {
 	if s.process == nil {
