@@ -66,7 +66,10 @@ func (c connection) leaked(ctx context.Context) bool {
 	defer rows.Close() //nolint:errcheck // a broken connection fails its next statement
 	var level, message string
 	var code int
-	for code != erNotCompleteRollback && rows.Next() && rows.Scan(&level, &code, &message) == nil {
+	for code != erNotCompleteRollback && rows.Next() {
+		if rows.Scan(&level, &code, &message) != nil {
+			return false
+		}
 	}
-	return code == erNotCompleteRollback && rows.Err() == nil
+	return rows.Err() == nil && code == erNotCompleteRollback
 }

@@ -93,6 +93,22 @@ func TestASwitchover(t *testing.T) {
 		sqltest.Exec(t, next.Admin, "SET GLOBAL read_only = OFF")
 		sqltest.Must(t, r.Commit(ctx, demoted))
 		expectRows(t, db.On(t, next), 3)
+
+		// Nor may it vote Yes for work that it began before, whether it is demoted
+		// well before XA PREPARE or just before.
+		late := open(t, proxy.DSN, func(ctx context.Context, tx *mysql.Tx, b commit.Branch) error {
+			defer sqltest.Exec(t, next.Admin, "SET GLOBAL read_only = ON")
+			return setPayload(ctx, tx, b)
+		})
+		sqltest.ExpectTemporary(t, late.Prepare(ctx, sqltest.Branch("late=")), "its read_only is on")
+		sqltest.Must(t, next.Lists(t, 0, "")())
+		sqltest.Exec(t, next.Admin, "SET GLOBAL read_only = OFF")
+		trap, vote := proxy.Trap("XA PREPARE"), make(chan error)
+		go func() { vote <- r.Prepare(ctx, sqltest.Branch("close=")) }()
+		trap.Await()
+		sqltest.Exec(t, next.Admin, "SET GLOBAL read_only = ON")
+		trap.Resume()
+		sqltest.ExpectTemporary(t, <-vote, "its read_only is on")
 	})
 }
 

@@ -40,7 +40,15 @@ func (t *transaction) Exec(ctx context.Context, statement string) error {
 // COMMIT that comes between them succeeds and leaves XA RECOVER, yet commits
 // nothing. Under pseudo_slave_mode, which exists to replay XA from a binary
 // log, both steps are part of XA PREPARE, and so come before the vote.
+//
+// Both servers prepare under read_only, when the new primary will never hear of
+// it. So a Yes needs a server that is still writable afterwards. Asking before
+// too keeps the transaction out of the old primary's log in all but a close race.
 func (t *transaction) Prepare(ctx context.Context) error {
+	if err := t.conn.checkWritable(ctx); err != nil {
+		t.Rollback(ctx)
+		return t.db.connector.leaveReadOnly(err)
+	}
 	prepare := "XA PREPARE " + t.xid
 	if t.conn.mariaDB {
 		prepare = "SET STATEMENT pseudo_slave_mode = 1 FOR " + prepare
@@ -49,6 +57,9 @@ func (t *transaction) Prepare(ctx context.Context) error {
 	err := t.conn.exec(ctx, "XA END "+t.xid)
 	if err == nil {
 		err = t.conn.exec(ctx, prepare)
+	}
+	if err == nil {
+		err = t.conn.checkWritable(ctx)
 	}
 	t.free(err)
 	if leaky && err == nil {

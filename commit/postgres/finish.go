@@ -40,7 +40,8 @@ func (db *database) Finish(ctx context.Context, name sqlbranch.Name, outcome com
 // unsure reports whether what a connection has just done may be missing from a
 // synchronous standby. Only the resource's own pools are listened to.
 func (db *database) unsure(f *facts, own bool) bool {
-	return f.cutShort || !(own && f.heard) && db.replicated.Load()
+	deaf := !own || !f.heard
+	return f.cutShort || deaf && db.replicated.Load()
 }
 
 // execAsOwner finishes a transaction that another role prepared, which only

@@ -149,6 +149,16 @@ func (t *Trap) Deliver() {
 	}
 }
 
+// Resume passes the statement on, and all that follows it.
+func (t *Trap) Resume() {
+	t.t.Helper()
+	t.Deliver()
+	go func() {
+		_, _ = io.Copy(t.server, t.client) // until either side, or the proxy, closes
+		_ = t.server.Close()
+	}()
+}
+
 // Close closes both sides.
 func (t *Trap) Close() {
 	t.t.Helper()
