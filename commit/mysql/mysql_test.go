@@ -111,12 +111,11 @@ func TestTheTransactionIsDetachedBeforeTheVote(t *testing.T) {
 	eachMake(t, func(t *testing.T, db *sqltest.Database) {
 		r, b := open(t, db.DSN, setPayload), sqltest.Branch("k=v")
 		r.DB().SetMaxOpenConns(1)
-		const id = "SELECT CONNECTION_ID()"
-		preparer := sqltest.Int(t, r.DB(), id)
+		sqltest.Exec(t, r.DB(), "SET @preparer = 1")
 		sqltest.Must(t, r.Prepare(t.Context(), b))
 		sqltest.Must(t, r.Commit(t.Context(), b))
 		expectRows(t, db, 1)
-		if sqltest.Int(t, r.DB(), id) != preparer || sqltest.Int(t, r.DB(), pick(db, "SELECT @@in_transaction + @@pseudo_slave_mode", "SELECT @@pseudo_replica_mode")) != 0 {
+		if sqltest.Int(t, r.DB(), "SELECT @preparer IS NULL") != 0 || sqltest.Int(t, r.DB(), pick(db, "SELECT @@in_transaction + @@pseudo_slave_mode", "SELECT @@pseudo_replica_mode")) != 0 {
 			t.Error("the connection did not go back to the pool as it was")
 		}
 	})

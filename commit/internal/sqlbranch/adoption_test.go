@@ -48,6 +48,8 @@ func TestDisownEndsOnlyAMembersUnpreparedWork(t *testing.T) {
 	eachRoute(t, func(t *testing.T, db *sqltest.Database, dsn string) {
 		sqltest.Exec(t, db.DB, "INSERT INTO accounts VALUES (3, 100), (4, 100)")
 		lost, sibling, ctx := newReplica(t, spec{dsn: dsn}), newReplica(t, spec{dsn: dsn}), bounded(t)
+		_, err := lost.work(ctx, lost.Branch("").Tx, "nonsense") // a rollback must not lose the mark, nor a prepare
+		expectError(t, err, "syntax")
 		prepared := lost.hold(t, credit(2, 1))
 		must(t, lost.Prepare(ctx, prepared))
 		others := sibling.hold(t, credit(3, 1)) // behind the pooler, in the session that has just prepared

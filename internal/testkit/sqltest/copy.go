@@ -1,9 +1,6 @@
 package sqltest
 
-import (
-	"path/filepath"
-	"testing"
-)
+import "testing"
 
 // Standby starts a PostgreSQL server that streams from this one, under the
 // application name "standby". SELECT pg_promote() makes it a primary.
@@ -11,8 +8,7 @@ func (s *Server) Standby(t testing.TB) *Server {
 	t.Helper()
 	return s.derive(t, nil, func(standby *Server) []string {
 		source := s.Kind.dsn(s.Addr, "admin", s.password, "") + "&application_name=standby"
-		bin, _ := filepath.EvalSymlinks(s.bin)
-		return []string{filepath.Join(filepath.Dir(bin), "pg_basebackup"), "-d", source, "-D", standby.DataDir(), "-R", "-c", "fast", "--no-sync"}
+		return []string{s.tool("pg_basebackup"), "-d", source, "-D", standby.DataDir(), "-R", "-c", "fast", "--no-sync"}
 	})
 }
 

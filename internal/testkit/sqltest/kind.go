@@ -51,7 +51,7 @@ var Postgres = &Kind{
 	secret: func(password string) string { return password },
 	initialize: func(s *Server) []string {
 		return []string{
-			filepath.Join(filepath.Dir(s.bin), "initdb"), "-D", s.DataDir(), "--no-sync", "--no-locale", "-E", "UTF8",
+			s.tool("initdb"), "-D", s.DataDir(), "--no-sync", "--no-locale", "-E", "UTF8",
 			"-U", "admin", "--auth=md5", "--pwfile", s.path("secret"),
 		}
 	},
@@ -138,7 +138,7 @@ const mysqlCache = "/var/cache/nbac/mysql"
 
 func mysqlCommand(s *Server, more ...string) []string {
 	return append([]string{
-		s.bin, "--no-defaults", "--basedir=" + filepath.Dir(filepath.Dir(s.bin)), "--datadir=" + s.DataDir(), "--secure-file-priv=",
+		s.bin, "--no-defaults", "--basedir=" + s.baseDir(), "--datadir=" + s.DataDir(), "--secure-file-priv=",
 		"--skip-name-resolve", "--innodb-redo-log-capacity=8M", "--innodb-buffer-pool-size=32M", "--innodb-use-native-aio=OFF",
 		"--performance-schema=OFF",
 	}, more...)
@@ -152,7 +152,7 @@ func mysqlDSN(addr, user, password, database string) string {
 
 func mariaOptions(s *Server, more ...string) []string {
 	return append([]string{
-		"--no-defaults", "--datadir=" + s.DataDir(), "--skip-name-resolve",
+		"--no-defaults", "--basedir=" + s.baseDir(), "--datadir=" + s.DataDir(), "--skip-name-resolve",
 		"--innodb-log-file-size=8M", "--innodb-buffer-pool-size=32M",
 	}, more...)
 }
@@ -167,6 +167,7 @@ func quote(name, mark string) string { return mark + strings.ReplaceAll(name, ma
 func lookPath(names ...string) string {
 	for _, name := range names {
 		if path, err := exec.LookPath(name); err == nil {
+			path, _ = filepath.EvalSymlinks(path) // its tools and files are beside the real one
 			return path
 		}
 	}

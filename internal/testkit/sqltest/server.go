@@ -163,6 +163,10 @@ func (s *Server) create(parent string) (err error) {
 
 func (s *Server) path(name string) string { return filepath.Join(s.dir, name) }
 
+func (s *Server) tool(name string) string { return filepath.Join(filepath.Dir(s.bin), name) }
+
+func (s *Server) baseDir() string { return filepath.Dir(filepath.Dir(s.bin)) }
+
 // DataDir returns the server's data directory.
 func (s *Server) DataDir() string { return s.path("data") }
 
