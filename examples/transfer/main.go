@@ -1,7 +1,7 @@
 // Transfer moves money between an account in PostgreSQL and one in MariaDB or
 // MySQL, atomically.
 //
-//	transfer --postgres postgres://user:password@host/bank --mysql 'user:password@tcp(host)/bank' --amount 30
+//	transfer --postgres postgres://user:password@host/bank --mysql mysql://user:password@host/bank --amount 30
 //
 // On its first run it makes a table transfer_accounts in each database, with
 // one account of 100.
