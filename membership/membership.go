@@ -29,7 +29,7 @@ type Config struct {
 	Listen string
 	// Advertise is the host, with a port if it differs, at which peers reach
 	// this node. It defaults to Listen, or to an address of this machine if
-	// Listen names every interface.
+	// Listen names every interface. A host name need not resolve yet.
 	Advertise string
 	// Peers are the host and port of any members. They may be down or include
 	// this node. A host name stands for all its addresses, and is resolved anew

@@ -2,6 +2,7 @@ package membership_test
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"runtime"
@@ -94,6 +95,16 @@ func TestPeersMayBeHostNamesDownOrOneself(t *testing.T) {
 	requireQuiet(t, a, b)
 }
 
+func TestAddressesAsPeoplePasteThem(t *testing.T) {
+	t.Parallel()
+	a := start(t, "a", listen(" 127.0.0.1:0\n"), func(c *membership.Config) { c.Advertise = "\"127.0.0.1\"\r\n" })
+	all := []*member{a}
+	for i, pasted := range []string{" %s", "%s\n", "\ufeff%s\u00a0", "'%s'", proctest.Addr(t) + ", %s,"} {
+		all = append(all, start(t, fmt.Sprint(i), peers("", fmt.Sprintf(pasted, a.Addr()))))
+	}
+	awaitAlive(t, all...)
+}
+
 func TestRememberedMemberIsJoined(t *testing.T) {
 	t.Parallel()
 	a, b := start(t, "a"), start(t, "b")
@@ -155,6 +166,9 @@ func TestBadConfig(t *testing.T) {
 		"need a port":    {{Name: "b", Listen: "127.0.0.1:0", Peers: []string{"localhost:0"}}},
 		"at least 16":    {{Name: "b", Listen: "127.0.0.1:0", Secrets: [][]byte{[]byte("short")}}},
 		"cannot dial":    {{Name: "b", Listen: "127.0.0.1:0", Advertise: "0.0.0.0"}},
+		"no scheme":      {{Name: "b", Listen: "tcp://127.0.0.1:0"}, {Name: "b", Listen: "127.0.0.1:0", Peers: []string{"http://localhost:1"}}},
+		"cannot hold":    {{Name: "b", Listen: "127.0.0.1:0", Advertise: "local host"}, {Name: "b", Listen: "127.0.0.1:0", Peers: []string{"${SEED}:1"}}},
+		"is missing":     {{Name: "b", Listen: "127.0.0.1:0", Advertise: ".localhost"}},
 		"bind":           {{Name: "b", Listen: taken}},
 	} {
 		for _, c := range cfg {

@@ -8,8 +8,10 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -19,17 +21,25 @@ import (
 	"github.com/nbac/nbac/internal/network/throttle"
 )
 
-// Config describes the local node. See membership.Config.
+// Config describes the local node. See membership.Config for the first fields.
 type Config struct {
 	Name, Listen, Advertise string
 	Peers                   []string
 	Secrets                 [][]byte
 	Insecure, WAN           bool
-	Ephemeral               bool // see Member
 	Logger                  hclog.Logger
 	OnChange                func(Member)
 	Share                   func(net.Conn)
 	Cut                     func(name string) bool
+
+	Card      string // see Member
+	Ephemeral bool
+	// Pulse rides on each answer to a probe, and comes to the prober's OnPulse.
+	// Neither may block.
+	Pulse   func() uint64
+	OnPulse func(from Member, pulse uint64)
+	// Lookup is for tests, in place of net.Resolver.LookupNetIP.
+	Lookup func(ctx context.Context, network, host string) ([]netip.Addr, error)
 }
 
 // Member is a node of the cluster.
@@ -38,33 +48,36 @@ type Member struct {
 	Addr  string // as it advertises it
 	Boot  uint64 // random, and new at each start
 	Alive bool
-	// An Ephemeral member never restarts, so it is forgotten when it dies.
+	// Card is opaque, and at most MaxCard bytes. Members that have one tell each
+	// other at once when they join, change or close.
+	Card string
+	// An Ephemeral member, which needs a card, is forgotten when it dies.
 	Ephemeral bool
 }
 
 // Node is the local member. It is safe for concurrent use.
 type Node struct {
 	cfg       Config
-	self      Member
 	scale     time.Duration // stretches every interval
 	log       hclog.Logger
 	warn      *throttle.Logger
 	keyring   *memberlist.Keyring // nil without secrets
 	transport *transport
-	list      *memberlist.Memberlist // set by Start
+	list      atomic.Pointer[memberlist.Memberlist] // set by Start
 
 	ctx     context.Context // ends at Close
 	cancel  context.CancelFunc
 	running sync.WaitGroup
-	control sync.Mutex    // serializes Start, SetSecrets and Close
-	changed chan struct{} // boots has news for the view
+	control sync.Mutex    // serializes Start, SetSecrets, Close and changes to list
+	changed chan struct{} // the view has news
+	posted  chan struct{} // the outbox has
 
-	mu      sync.Mutex
-	boots   map[string]boot      // those that gossip holds alive, by gossip name
-	members map[string]Member    // the view, by name
-	known   map[string]string    // addresses to rejoin, by name
-	checks  map[string]time.Time // when each contested name is next looked into
-	probes  probeWatch
+	mu     sync.Mutex
+	self   profile
+	view   view
+	outbox outbox
+	joins  throttle.Budget
+	probes probeWatch
 }
 
 // New checks cfg and binds the port. The node is silent until Start.
@@ -73,18 +86,16 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	for _, addr := range cfg.Peers {
-		if err := greet.CheckAddr(addr); err != nil {
-			return nil, fmt.Errorf("the peer %q must be one host:port: %w", addr, err)
-		}
+	if cfg.Peers, err = greet.TidyPeers(cfg.Peers); err != nil {
+		return nil, err
 	}
-	cfg.Peers = slices.Clone(cfg.Peers)
 	if cfg.Logger == nil {
 		cfg.Logger = hclog.NewNullLogger()
 	}
 	n := &Node{
-		cfg: cfg, scale: 1, log: cfg.Logger, warn: throttle.New(cfg.Logger), changed: make(chan struct{}, 1),
-		boots: map[string]boot{}, members: map[string]Member{}, known: map[string]string{}, checks: map[string]time.Time{},
+		cfg: cfg, scale: 1, log: cfg.Logger, warn: throttle.New(cfg.Logger),
+		changed: make(chan struct{}, 1), posted: make(chan struct{}, 1), outbox: outbox{mourned: map[string]bool{}},
+		joins: throttle.Budget{PerSecond: joinsPerSecond, Burst: joinBurst},
 	}
 	if cfg.WAN {
 		n.scale = 5
@@ -99,8 +110,8 @@ func New(cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n.self = Member{Name: cfg.Name, Addr: port.advertised, Boot: rand.Uint64(), Alive: true, Ephemeral: cfg.Ephemeral}
-	n.members[cfg.Name] = n.self
+	self := Member{Name: cfg.Name, Addr: port.advertised, Boot: rand.Uint64(), Alive: true, Card: cfg.Card, Ephemeral: cfg.Ephemeral}
+	n.self, n.view = profile{Member: self, at: port.public, serial: 1}, newView(self, n.scale*probeInterval)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.transport = newTransport(n, port, greeter)
 	return n, nil
@@ -113,24 +124,38 @@ func (n *Node) Start() error {
 	switch {
 	case n.ctx.Err() != nil:
 		return net.ErrClosed
-	case n.list != nil:
+	case n.list.Load() != nil:
 		return errors.New("already started")
 	}
 	n.noteProbe(time.Now()) // the first comes a whole interval from now, or later
-	list, err := memberlist.Create(n.gossipConfig())
-	if err != nil {
-		return fmt.Errorf("start gossip: %w", err)
+	if err := n.createList(); err != nil {
+		return err
 	}
-	n.list = list
 	n.running.Go(n.transport.readPackets)
 	n.running.Go(func() { greet.Serve(n.ctx, n.transport.tcp, n.transport.accept) })
 	n.running.Go(n.keepView)
 	n.running.Go(n.keepJoined)
+	n.running.Go(n.keepTelling)
+	if _, err := netip.ParseAddrPort(n.Addr()); err != nil {
+		n.running.Go(n.followName)
+	}
+	return nil
+}
+
+func (n *Node) createList() error {
+	list, err := memberlist.Create(n.gossipConfig())
+	if err != nil {
+		return fmt.Errorf("start gossip: %w", err)
+	}
+	n.list.Store(list)
 	return nil
 }
 
 // Addr returns the host and port that this node advertises.
-func (n *Node) Addr() string { return n.self.Addr }
+func (n *Node) Addr() string { return n.transport.advertised }
+
+// Seeds returns Config.Peers, tidied.
+func (n *Node) Seeds() []string { return slices.Clone(n.cfg.Peers) }
 
 // SetSecrets replaces the secrets. To rotate one with no gap, go round the
 // cluster three times: add the new secret last, move it first, drop the old.
@@ -145,14 +170,17 @@ func (n *Node) SetSecrets(secrets [][]byte) error {
 
 // Close frees the port, and waits for the node's goroutines, and so for the
 // last call of OnChange and Share. That can take one probe interval if a member
-// has just died. To its peers the node has crashed.
+// has just died. A node with no card has, to its peers, crashed.
 func (n *Node) Close() error {
 	n.control.Lock()
-	open := n.ctx.Err() == nil
+	open := n.ctx.Err() == nil && n.list.Load() != nil
+	if open && n.cfg.Card != "" {
+		n.sayFarewell()
+	}
 	n.cancel()
 	var err error
-	if open && n.list != nil {
-		err = n.list.Shutdown()
+	if open {
+		err = n.list.Load().Shutdown()
 		ends := n.probeEnds()
 		n.running.Go(func() { time.Sleep(time.Until(ends)) })
 	}

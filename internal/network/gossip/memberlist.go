@@ -2,12 +2,9 @@ package gossip
 
 import (
 	"bytes"
-	"fmt"
 	"log"
 	"net/netip"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -20,24 +17,32 @@ const (
 	probeInterval    = 200 * time.Millisecond
 	exchangeInterval = 10 * time.Second
 	streamTimeout    = 3 * time.Second
+	mourning         = 10 * time.Second // for which the dead still take their share of gossip
 )
 
 func (n *Node) gossipConfig() *memberlist.Config {
 	c := memberlist.DefaultLANConfig()
-	c.Name = gossipName(n.self)
+	self := n.profile().Member
+	d := delegate{n, self.Boot}
+	c.Name = gossipName(self)
 	c.Transport = n.transport
 	c.Keyring = n.keyring
-	c.Delegate, c.Events, c.Ping = delegate{n}, delegate{n}, delegate{n}
-	c.Logger = log.New(delegate{n}, "", 0)
+	c.Delegate, c.Events, c.Ping = d, d, d
+	c.Logger = log.New(d, "", 0)
+	label(&c.MetricLabels)
 	c.EnableCompression = false // costs more than it saves on packets this small
 
 	c.ProbeInterval = n.scale * probeInterval
 	c.ProbeTimeout = c.ProbeInterval / 2
 	c.GossipInterval = c.ProbeInterval
-	// News rides on a fixed number of packets, whomever they go to. The pings of
-	// settle can use up the default four, and leave a restart untold. An exchange
-	// of state makes up for whatever is still missed.
-	c.RetransmitMult = 8
+	// News rides on a fixed number of packets, whomever they go to. Pings to a
+	// boot in doubt can use up the default four, and leave a restart untold.
+	// Members with cards ask by notice instead, and may be many.
+	if n.cfg.Card == "" {
+		c.RetransmitMult = 8
+	} else {
+		c.GossipToTheDeadTime = n.scale * mourning
+	}
 	c.PushPullInterval = n.scale * exchangeInterval
 	c.TCPTimeout = n.scale * streamTimeout
 	// Three probe intervals to refute a suspicion, however many nodes crash at
@@ -50,17 +55,11 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	return c
 }
 
-// gossipName makes each boot a node of its own in memberlist's eyes. So every
-// restart is an event, and a new address is never a conflict.
-func gossipName(m Member) string { return fmt.Sprintf("%s#%016x", m.Name, m.Boot) }
-
-func parseGossipName(s string) (name string, boot uint64, ok bool) {
-	i := strings.LastIndexByte(s, '#')
-	if i < 1 || i > greet.MaxName {
-		return "", 0, false
-	}
-	boot, err := strconv.ParseUint(s[i+1:], 16, 64)
-	return s[:i], boot, err == nil
+// label marks the series that memberlist writes to the process's global
+// go-metrics sink, which cannot be turned off, so that a host can tell them from
+// those of a memberlist of its own. The package of L depends on the version.
+func label[L ~struct{ Name, Value string }](labels *[]L) {
+	*labels = []L{{Name: "library", Value: "nbac"}}
 }
 
 // installKeys makes the keyring hold the keys of these secrets and no others.
@@ -91,35 +90,46 @@ func installKeys(ring *memberlist.Keyring, secrets [][]byte) error {
 
 // delegate takes memberlist's calls. Those about nodes hold its lock, so they
 // only take a note.
-type delegate struct{ n *Node }
+type delegate struct {
+	n    *Node
+	boot uint64
+}
 
 func (d delegate) NotifyJoin(node *memberlist.Node)   { d.note(node, true) }
 func (d delegate) NotifyUpdate(node *memberlist.Node) { d.note(node, true) }
 func (d delegate) NotifyLeave(node *memberlist.Node)  { d.note(node, false) }
 
-func (d delegate) note(node *memberlist.Node, alive bool) {
-	name, id, ok := parseGossipName(node.Name)
-	ip, isIP := netip.AddrFromSlice(node.Addr)
-	addr, ephemeral := strings.CutSuffix(string(node.Meta), ":")
-	if !ok || !isIP || greet.CheckAddr(addr) != nil {
+func (d delegate) note(node *memberlist.Node, listed bool) {
+	p, ok := profileOf(node)
+	if !ok {
 		return
 	}
-	d.n.noteBoot(boot{
-		Member: Member{Name: name, Addr: addr, Boot: id, Alive: alive, Ephemeral: ephemeral},
-		at:     netip.AddrPortFrom(ip.Unmap(), node.Port),
+	d.n.note(func(v *view) {
+		if d.boot != v.self.Boot { // a timer of the memberlist before a move
+			return
+		}
+		if v.list(p, listed); !listed {
+			d.n.probes.aloneSince = time.Now()
+		}
 	})
 }
 
-// NodeMeta is the advertised address, which unlike memberlist's may be a host name.
-// Version 1 overlooks a member whose metadata is not an address.
-func (d delegate) NodeMeta(int) []byte {
-	if d.n.self.Ephemeral {
-		return []byte(d.n.self.Addr + ":")
-	}
-	return []byte(d.n.self.Addr)
+func profileOf(node *memberlist.Node) (profile, bool) {
+	ip, isIP := netip.AddrFromSlice(node.Addr)
+	p, ok := parseProfile(node.Name, netip.AddrPortFrom(ip.Unmap(), node.Port), node.Meta)
+	return p, ok && isIP
 }
 
-func (delegate) NotifyMsg([]byte)                {}
+func (d delegate) NodeMeta(int) []byte {
+	d.n.mu.Lock()
+	defer d.n.mu.Unlock()
+	self := d.n.self
+	if d.n.outbox.mimic {
+		self.Card = ""
+	}
+	return self.meta()
+}
+
 func (delegate) GetBroadcasts(_, _ int) [][]byte { return nil }
 func (delegate) LocalState(bool) []byte          { return nil }
 func (delegate) MergeRemoteState([]byte, bool)   {}

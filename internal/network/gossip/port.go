@@ -2,10 +2,12 @@ package gossip
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"strconv"
 	"strings"
 
@@ -17,14 +19,21 @@ type port struct {
 	tcp        *net.TCPListener
 	udp        *net.UDPConn
 	advertised string         // may hold a host name
-	public     netip.AddrPort // advertised, resolved
+	public     netip.AddrPort // where gossip starts out
 }
 
 func bind(cfg Config) (*port, error) {
+	var err error
+	if cfg.Listen, err = greet.Tidy(cfg.Listen); err != nil {
+		return nil, fmt.Errorf("listen: %w", err)
+	}
+	if cfg.Advertise, err = greet.Tidy(cfg.Advertise); err != nil {
+		return nil, fmt.Errorf("advertise: %w", err)
+	}
 	if cfg.Listen == "" {
 		return nil, errors.New("an address to listen on is required, such as 127.0.0.1:7401")
 	}
-	addr, err := net.ResolveTCPAddr("tcp", cfg.Listen)
+	addr, err := listenAddr(&cfg)
 	if err != nil {
 		return nil, fmt.Errorf("listen on %q: %w", cfg.Listen, err)
 	}
@@ -44,6 +53,30 @@ func bind(cfg Config) (*port, error) {
 		return nil, err
 	}
 	return p, nil
+}
+
+// listenAddr resolves cfg.Listen. The machine's own name, if that stands for
+// nothing yet, stands for every interface, and is what the node advertises.
+func listenAddr(cfg *Config) (*net.TCPAddr, error) {
+	host, number, err := net.SplitHostPort(cfg.Listen)
+	if err != nil || host == "" {
+		return net.ResolveTCPAddr("tcp", cfg.Listen)
+	}
+	ips, err := cfg.lookUp(context.Background(), host)
+	if len(ips) > 0 {
+		return net.ResolveTCPAddr("tcp", net.JoinHostPort(ips[0].String(), number))
+	}
+	if own, _ := os.Hostname(); !strings.EqualFold(firstLabel(host), firstLabel(own)) {
+		return nil, fmt.Errorf("%w: for a name that will resolve later, listen on %q and advertise the name", err, ":"+number)
+	}
+	cfg.Logger.Warn("this machine's name does not resolve yet, so the node listens on every interface", "name", host, "error", err)
+	cfg.Advertise = cmp.Or(cfg.Advertise, host)
+	return net.ResolveTCPAddr("tcp", ":"+number)
+}
+
+func firstLabel(host string) string {
+	label, _, _ := strings.Cut(host, ".")
+	return label
 }
 
 func listen(addr *net.TCPAddr) (*port, error) {
@@ -74,34 +107,33 @@ func (p *port) advertise(cfg Config) error {
 	if number == "" || number == "0" {
 		number = strconv.Itoa(bound.Port)
 	}
-	if host == "" && bound.IP.IsUnspecified() {
-		if host, err = ownIP(); err != nil {
+	local := bound.AddrPort().Addr().Unmap()
+	if local.IsUnspecified() {
+		if local, err = ownIP(); err != nil && host == "" {
 			return fmt.Errorf("find an address to advertise: %w", err)
 		}
 	}
-	p.advertised = net.JoinHostPort(cmp.Or(host, bound.IP.String()), number)
+	host = cmp.Or(host, local.WithZone("").String())
+	p.advertised = net.JoinHostPort(host, number)
 	if err := greet.CheckAddr(p.advertised); err != nil {
 		return fmt.Errorf("advertise: %w", err)
 	}
-	public, err := net.ResolveTCPAddr("tcp", p.advertised)
-	if err != nil {
-		return fmt.Errorf("advertise %q: %w", p.advertised, err)
+	p.public = netip.AddrPortFrom(local, uint16(bound.Port)) // until the name resolves
+	if ips, _ := cfg.lookUp(context.Background(), host); len(ips) > 0 {
+		public, _ := strconv.Atoi(number) // CheckAddr has read it
+		p.public = netip.AddrPortFrom(ips[0], uint16(public))
 	}
-	if public.IP.IsUnspecified() {
+	if p.public.Addr().IsUnspecified() {
 		return fmt.Errorf("advertise %q: peers cannot dial that address", p.advertised)
 	}
-	p.public = netip.AddrPortFrom(public.AddrPort().Addr().Unmap(), uint16(public.Port))
 	return nil
 }
 
 // ownIP picks the address of this machine that peers most likely reach: a
 // private one before a public one, IPv4 before IPv6, and loopback if no other.
-func ownIP() (string, error) {
+func ownIP() (netip.Addr, error) {
 	addrs, err := net.InterfaceAddrs()
-	if err != nil {
-		return "", err
-	}
-	best, bestRank := "127.0.0.1", 0
+	best, bestRank := netip.AddrFrom4([4]byte{127, 0, 0, 1}), 0
 	for _, addr := range addrs {
 		network, ok := addr.(*net.IPNet)
 		if !ok || !network.IP.IsGlobalUnicast() {
@@ -115,8 +147,9 @@ func ownIP() (string, error) {
 			rank += 2
 		}
 		if rank > bestRank {
-			best, bestRank = network.IP.String(), rank
+			ip, _ := netip.AddrFromSlice(network.IP)
+			best, bestRank = ip.Unmap(), rank
 		}
 	}
-	return best, nil
+	return best, err
 }

@@ -1,6 +1,7 @@
 package gossip
 
 import (
+	"encoding/binary"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -15,10 +16,25 @@ type probeWatch struct {
 }
 
 // AckPayload and NotifyPingComplete make delegate a memberlist.PingDelegate.
-func (delegate) AckPayload() []byte { return nil }
+func (d delegate) AckPayload() []byte {
+	if d.n.cfg.Pulse == nil {
+		return nil
+	}
+	return binary.BigEndian.AppendUint64(nil, d.n.cfg.Pulse())
+}
 
-func (d delegate) NotifyPingComplete(_ *memberlist.Node, rtt time.Duration, _ []byte) {
+func (d delegate) NotifyPingComplete(node *memberlist.Node, rtt time.Duration, payload []byte) {
 	d.n.noteProbe(time.Now().Add(-rtt))
+	if len(payload) != 8 || d.n.cfg.OnPulse == nil {
+		return
+	}
+	name, id, _ := parseGossipName(node.Name)
+	d.n.mu.Lock()
+	m := d.n.view.members[name]
+	d.n.mu.Unlock()
+	if m.Boot == id {
+		d.n.cfg.OnPulse(m, binary.BigEndian.Uint64(payload))
+	}
 }
 
 // noteProbe records that the probe begun at start is over.
@@ -36,7 +52,7 @@ func (n *Node) probeEnds() time.Time {
 	switch {
 	case now.Before(n.probes.idleUntil):
 		return now
-	case len(n.boots) <= 1:
+	case len(n.view.listedAt) <= 1:
 		return n.probes.aloneSince.Add(longest)
 	}
 	return now.Add(longest)

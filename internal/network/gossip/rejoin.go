@@ -3,48 +3,35 @@ package gossip
 import (
 	"cmp"
 	"context"
+	"math/rand/v2"
 	"net"
 	"net/netip"
+	"slices"
 	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// Pauses between attempts on one address, on a LAN.
+// Pauses on a LAN.
 const (
-	firstPause   = 100 * time.Millisecond
+	firstPause   = 100 * time.Millisecond // between attempts on one address
 	longestPause = time.Second
+	stall        = time.Second // after which the others may have buried this node
 )
 
-// Remember adds the address of a member known from elsewhere, such as an
-// earlier run. Like any member's, it is rejoined whenever that member is not
-// alive, until Forget.
-func (n *Node) Remember(name, addr string) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if _, known := n.known[name]; name != n.self.Name && (known || len(n.known) < maxMembers) {
-		n.known[name] = addr
-	}
-}
-
-// Forget stops rejoining a member, and drops it from the view unless it is
-// alive. It may come back by itself.
-func (n *Node) Forget(name string) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.forget(name)
-}
-
-func (n *Node) forget(name string) {
-	delete(n.known, name)
-	if !n.members[name].Alive {
-		delete(n.members, name)
-	}
-}
+// A join carries the whole view both ways, so joins are rationed. One that
+// fails at once costs next to nothing, and is bounded by maxAttempts alone.
+const (
+	joinsPerSecond = 2
+	joinBurst      = 6
+	maxAttempts    = 16 // begun at one waking
+	maxPerName     = 3  // addresses of one host name that are joined at once
+)
 
 // attempt is the state of one address that is being rejoined.
 type attempt struct {
+	addr    string
 	running atomic.Bool // and then due and pause belong to its goroutine
 	due     time.Time
 	pause   time.Duration
@@ -55,60 +42,91 @@ type attempt struct {
 // goroutine, so one that hangs delays no other.
 func (n *Node) keepJoined() {
 	attempts := map[string]*attempt{}
-	for pause := firstPause; ; pause = min(2*pause, longestPause/2) {
+	stalled := false
+	for pause := firstPause; n.ctx.Err() == nil; pause = min(2*pause, longestPause/2) {
+		now := time.Now()
 		wanted := map[string]*attempt{}
+		var due []*attempt
 		for _, addr := range n.addressesToJoin() {
-			a := attempts[addr]
-			if a == nil {
-				a = &attempt{pause: firstPause / 2}
-				attempts[addr] = a
+			if wanted[addr] != nil {
+				continue
 			}
-			wanted[addr] = a
-			if !a.running.Load() && !time.Now().Before(a.due) {
-				a.running.Store(true)
-				n.running.Go(func() { n.try(addr, a) })
+			a := cmp.Or(attempts[addr], &attempt{addr: addr, pause: firstPause / 2})
+			if wanted[addr] = a; !a.running.Load() && !now.Before(a.due) {
+				due = append(due, a)
 			}
 		}
 		attempts = wanted
-		select {
-		case <-time.After(n.scale * pause):
-		case <-n.ctx.Done():
-			return
+		slices.SortStableFunc(due, func(a, b *attempt) int { return a.due.Compare(b.due) })
+		for _, a := range due[:min(len(due), maxAttempts)] {
+			a.running.Store(true)
+			n.running.Go(func() { n.try(a) })
 		}
+
+		n.sleep(n.scale * pause)
+		late := time.Since(now) > n.scale*(pause+stall)
+		if stalled && !late { // only now, lest it add to the load that stalls it
+			n.announce()
+		}
+		stalled = late
 	}
 }
+
+func (n *Node) announce() { n.post(func(o *outbox) { o.announce = true }) }
 
 func (n *Node) addressesToJoin() []string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	addrs := append([]string(nil), n.cfg.Peers...)
-	for name, addr := range n.known {
-		if !n.members[name].Alive {
-			addrs = append(addrs, addr)
-		}
-	}
-	return addrs
+	return slices.DeleteFunc(append(slices.Clone(n.cfg.Peers), n.view.strays()...), func(addr string) bool {
+		at, err := netip.ParseAddrPort(addr)
+		return err == nil && n.view.listedAt[at] > 0
+	})
 }
 
-func (n *Node) try(addr string, a *attempt) {
+func (n *Node) try(a *attempt) {
 	defer a.running.Store(false)
 	start := time.Now()
-	missing, err := n.missingAt(addr)
+	found, err := n.resolve(n.ctx, a.addr)
 	if err != nil {
-		n.log.Debug("cannot resolve a peer", "peer", addr, "error", err)
+		n.log.Debug("cannot resolve a peer", "peer", a.addr, "error", err)
+	}
+	rand.Shuffle(len(found), func(i, j int) { found[i], found[j] = found[j], found[i] })
+
+	n.mu.Lock()
+	missing := slices.DeleteFunc(found, func(at netip.AddrPort) bool { return n.view.listedAt[at] > 0 })
+	afforded := 0
+	for afforded < min(len(missing), maxPerName) && n.joins.Take(time.Now()) {
+		afforded++
+	}
+	alone := len(n.view.listedAt) <= 1
+	n.mu.Unlock()
+	if afforded == 0 && len(missing) > 0 {
+		return // and keeps its place in the line
 	}
 	var joins sync.WaitGroup
-	for _, at := range missing {
-		joins.Go(func() { _, _ = n.list.Join([]string{at.String()}) }) // which logs its failure
+	for _, at := range missing[:afforded] {
+		joins.Go(func() { n.join(at, alone) })
 	}
 	joins.Wait()
 	a.due = start.Add(n.scale * a.pause)
 	a.pause = min(2*a.pause, longestPause)
 }
 
-// missingAt resolves addr, and returns those of its addresses where gossip
-// knows of no live node.
-func (n *Node) missingAt(addr string) ([]netip.AddrPort, error) {
+func (n *Node) join(at netip.AddrPort, alone bool) {
+	start := time.Now()
+	_, err := n.list.Load().Join([]string{at.String()}) // which logs its failure
+	if err == nil && alone {
+		n.announce()
+	}
+	if err != nil && time.Since(start) < n.scale*firstPause {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.joins.Refund()
+	}
+}
+
+// resolve returns every address that a host and port stand for.
+func (n *Node) resolve(ctx context.Context, addr string) (found []netip.AddrPort, err error) {
 	host, portText, err := net.SplitHostPort(addr)
 	if err != nil {
 		return nil, err
@@ -117,23 +135,9 @@ func (n *Node) missingAt(addr string) ([]netip.AddrPort, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(n.ctx, n.scale*streamTimeout)
-	defer cancel()
-	ips, err := net.DefaultResolver.LookupNetIP(ctx, "ip", cmp.Or(host, "localhost"))
-	if err != nil {
-		return nil, err
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	alive := map[netip.AddrPort]bool{}
-	for _, b := range n.boots {
-		alive[b.at] = true
-	}
-	var missing []netip.AddrPort
+	ips, err := n.cfg.lookUp(ctx, cmp.Or(host, "localhost"))
 	for _, ip := range ips {
-		if at := netip.AddrPortFrom(ip.Unmap(), uint16(number)); !alive[at] {
-			missing = append(missing, at)
-		}
+		found = append(found, netip.AddrPortFrom(ip, uint16(number)))
 	}
-	return missing, nil
+	return found, err
 }

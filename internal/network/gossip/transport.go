@@ -37,7 +37,8 @@ func (t *transport) StreamCh() <-chan net.Conn           { return t.streams }
 func (t *transport) Shutdown() error                     { return nil } // Node.Close owns the sockets
 
 func (t *transport) FinalAdvertiseAddr(string, int) (net.IP, int, error) {
-	return t.public.Addr().AsSlice(), int(t.public.Port()), nil
+	at := t.node.profile().at
+	return at.Addr().AsSlice(), int(at.Port()), nil
 }
 
 func (t *transport) WriteTo(b []byte, addr string) (time.Time, error) {
@@ -58,6 +59,11 @@ func (t *transport) isCut(to memberlist.Address) bool {
 	return ok && t.greeter.IsCut(name)
 }
 
+// sealed is the first byte of every encrypted packet. The encryption does not
+// cover it, and given the other value that it knows, memberlist strips padding
+// that is not there and can panic. So a recorded packet would do to crash a node.
+const sealed = 1
+
 func (t *transport) readPackets() {
 	buf := make([]byte, 1<<16)
 	for {
@@ -65,7 +71,7 @@ func (t *transport) readPackets() {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		if err != nil || size == 0 {
+		if err != nil || size == 0 || t.node.keyring != nil && buf[0] != sealed {
 			continue
 		}
 		select {

@@ -1,152 +1,286 @@
 package gossip
 
 import (
-	"cmp"
-	"fmt"
-	"maps"
-	"net"
 	"net/netip"
-	"slices"
 	"time"
 )
 
 // maxMembers bounds the view. Dead members make room for new ones.
 const maxMembers = 4096
 
-// boot is one run of a member, as gossip knows it.
+// The view's pauses, in probe intervals.
+const (
+	recheckProbes  = 10 // between questions to a boot that answers, but is not listed
+	obituaryProbes = 25 // for which silence outweighs memberlist's word
+)
+
+// maxAsks is how often a doubted boot is asked, half a probe interval apart.
+const maxAsks = 3
+
+// boot is one run of a member. It is Alive while memberlist lists it, except
+// that a boot in doubt is asked, and then its answer or its silence decides.
+// So one node's late probe buries nobody at the rest, and a known death need
+// not wait for memberlist's timers.
 type boot struct {
-	Member
-	at netip.AddrPort
+	profile
+	listed bool
+	heard  time.Time // when it last spoke for itself
+	asks   int       // unanswered so far
+	lapsed bool      // it has been alive and unlisted for a while
 }
 
-// Members returns the view, sorted by name: this node, and every other that it
-// has seen and not forgotten, dead or alive.
-func (n *Node) Members() []Member {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return slices.SortedFunc(maps.Values(n.members), func(a, b Member) int { return cmp.Compare(a.Name, b.Name) })
+// view turns what is heard of boots into one member for each name. It does no
+// I/O, and its work grows with what changes, not with the cluster.
+type view struct {
+	self     Member
+	interval time.Duration // of probes
+
+	boots    map[string]map[uint64]*boot // by name, then by Boot
+	listedAt map[netip.AddrPort]int      // how many boots memberlist has there
+	doubted  map[*boot]time.Time         // when each is next looked at
+	dirty    map[string]bool             // names whose boots have changed
+	contests map[string]time.Time        // when each contested name is next looked into
+
+	members map[string]Member // by name
+	known   map[string]string // addresses to rejoin, by name
 }
 
-func (n *Node) noteBoot(b boot) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if b.Alive {
-		n.boots[gossipName(b.Member)] = b
-		delete(n.checks, b.Name)
-	} else {
-		delete(n.boots, gossipName(b.Member))
-		n.probes.aloneSince = time.Now()
+// review is what the view wants done.
+type review struct {
+	changes    []Member
+	ask        []profile
+	duplicates [][2]Member
+	again      bool // there is more to do in half a probe interval
+}
+
+func newView(self Member, interval time.Duration) view {
+	return view{
+		self: self, interval: interval,
+		boots: map[string]map[uint64]*boot{}, listedAt: map[netip.AddrPort]int{}, doubted: map[*boot]time.Time{},
+		dirty: map[string]bool{}, contests: map[string]time.Time{},
+		members: map[string]Member{self.Name: self}, known: map[string]string{},
 	}
-	n.wakeView()
 }
 
-func (n *Node) wakeView() {
-	select {
-	case n.changed <- struct{}{}:
+func (v *view) find(m Member) *boot { return v.boots[m.Name][m.Boot] }
+
+// merge returns the record of p's boot, with the later of the two profiles.
+func (v *view) merge(p profile) *boot {
+	b := v.find(p.Member)
+	if b == nil {
+		if v.boots[p.Name] == nil {
+			v.boots[p.Name] = map[uint64]*boot{}
+		}
+		b = &boot{profile: p}
+		v.boots[p.Name][p.Boot] = b
+	} else if p.serial > b.serial {
+		p.Alive, p.at = b.Alive, b.at
+		b.profile = p
+	}
+	v.dirty[p.Name] = true
+	return b
+}
+
+// list takes memberlist's word.
+func (v *view) list(p profile, listed bool) {
+	b := v.merge(p)
+	if listed && !b.listed {
+		v.listedAt[b.at]++
+	} else if !listed && b.listed {
+		if v.listedAt[b.at]--; v.listedAt[b.at] == 0 {
+			delete(v.listedAt, b.at)
+		}
+	}
+	b.listed, b.lapsed = listed, false
+	switch {
+	case listed:
+		b.Alive, b.asks = !b.closed, 0
+		delete(v.doubted, b)
+	case b.Card == "":
+		b.Alive = false // each question to it would use up a turn of gossip
 	default:
+		v.doubt(b.Member)
 	}
 }
 
-// keepView turns gossip's boots into one member for each name.
-func (n *Node) keepView() {
-	told := map[string]Member{}
-	var recheck <-chan time.Time
-	for {
-		select {
-		case <-n.changed:
-		case <-recheck:
-		case <-n.ctx.Done():
-			return
-		}
-		recheck = nil
-		if contested := n.reconcile(); contested {
-			recheck = time.After(n.scale * probeInterval)
-		}
-		current := map[string]Member{}
-		for _, m := range n.Members() {
-			current[m.Name] = m
-			if m != told[m.Name] && m != n.self && n.cfg.OnChange != nil && n.ctx.Err() == nil {
-				n.cfg.OnChange(m)
-			}
-			if m.Ephemeral && !m.Alive {
-				n.Forget(m.Name)
-			}
-		}
-		told = current
+// hear takes a boot's own word.
+func (v *view) hear(p profile, now time.Time) {
+	if v.find(p.Member) == nil && len(v.doubted) >= maxMembers {
+		return
+	}
+	b := v.merge(p)
+	b.Alive, b.heard, b.asks = !b.closed, now, 0
+	if delete(v.doubted, b); !b.listed {
+		v.doubted[b] = now.Add(recheckProbes * v.interval)
 	}
 }
 
-// reconcile brings the view up to date, and reports whether two boots claim one name.
-func (n *Node) reconcile() (contested bool) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	for name, m := range n.members {
-		_, m.Alive = n.boots[gossipName(m)]
-		n.members[name] = m
+// doubt has a boot asked whether it is there.
+func (v *view) doubt(m Member) {
+	if b := v.find(m); b != nil && b.Alive && b.asks == 0 && m.Boot != v.self.Boot {
+		v.doubted[b] = time.Time{}
 	}
-	now := time.Now()
-	maps.DeleteFunc(n.checks, func(_ string, due time.Time) bool { return now.After(due) })
-	for _, b := range n.boots {
-		holder := n.members[b.Name]
-		if !holder.Alive {
-			n.seat(b.Member)
-		} else if holder.Boot != b.Boot {
-			contested = true
-			if _, waiting := n.checks[b.Name]; !waiting {
-				n.checks[b.Name] = now.Add(n.scale * probeInterval)
-				incumbent := n.boots[gossipName(holder)]
-				n.running.Go(func() { n.settle(incumbent, b) })
-			}
-		}
-	}
-	return contested
 }
 
-// seat gives m its name in the view.
-func (n *Node) seat(m Member) {
-	if _, held := n.members[m.Name]; !held {
-		for name, other := range n.members {
-			if len(n.members) < maxMembers {
+func (v *view) review(now time.Time) (r review) {
+	for name, due := range v.contests {
+		if !now.Before(due) {
+			delete(v.contests, name)
+			v.dirty[name] = true
+		}
+	}
+	for b, due := range v.doubted {
+		if !now.Before(due) {
+			v.question(b, now, &r)
+		}
+	}
+	for name := range v.dirty {
+		v.reconcile(name, now, &r)
+	}
+	clear(v.dirty)
+	r.again = len(v.doubted)+len(v.contests) > 0
+	return r
+}
+
+// question counts asks and not time, so this node's own stall buries nobody.
+func (v *view) question(b *boot, now time.Time, r *review) {
+	switch {
+	case !b.Alive: // memberlist has had its time to agree
+		b.Alive, b.asks = b.listed && !b.closed, 0
+		delete(v.doubted, b)
+	case b.asks < maxAsks:
+		b.lapsed = !b.listed && !b.heard.IsZero() && now.Sub(b.heard) < 2*recheckProbes*v.interval
+		b.asks++
+		v.doubted[b] = now.Add(v.interval / 2)
+		r.ask = append(r.ask, b.profile)
+		return
+	default:
+		b.Alive, b.heard = false, time.Time{}
+		v.doubted[b] = now.Add(obituaryProbes * v.interval)
+	}
+	v.dirty[b.Name] = true
+}
+
+// reconcile decides who holds a name.
+func (v *view) reconcile(name string, now time.Time, r *review) {
+	was := v.members[name]
+	holder := v.find(was)
+	for id, b := range v.boots[name] {
+		switch {
+		case !b.Alive && !b.listed:
+			delete(v.boots[name], id)
+			delete(v.doubted, b)
+		case !b.Alive || b == holder || b.Boot == v.self.Boot:
+		case name == v.self.Name || holder != nil && holder.Alive:
+			v.contest(was, holder, b, now, r)
+		default:
+			holder = b
+		}
+	}
+	if len(v.boots[name]) == 0 {
+		delete(v.boots, name)
+	}
+	if name != v.self.Name && holder != nil && holder.Member != was && v.seat(holder.Member) {
+		r.changes = append(r.changes, holder.Member)
+	}
+}
+
+// contest tells a restart from a duplicate name, by asking both boots. Gossip
+// would take a second to bury the old one, and may yet bring back a stale one.
+func (v *view) contest(incumbent Member, holder, rival *boot, now time.Time, r *review) {
+	due, waiting := v.contests[rival.Name]
+	if !waiting {
+		due = now.Add(v.interval)
+	}
+	v.contests[rival.Name] = due
+	switch {
+	case rival.heard.IsZero():
+		if !waiting {
+			r.ask = append(r.ask, rival.profile)
+		}
+	case rival.Name == v.self.Name || holder.Boot == incumbent.Boot && holder.heard.After(rival.heard):
+		r.duplicates = append(r.duplicates, [2]Member{incumbent, rival.Member})
+		rival.heard = time.Time{}
+	default:
+		v.doubt(holder.Member)
+	}
+}
+
+// seat gives m its name in the view, if there is room.
+func (v *view) seat(m Member) bool {
+	if _, held := v.members[m.Name]; !held {
+		for name, other := range v.members {
+			if len(v.members) < maxMembers {
 				break
 			}
 			if !other.Alive {
-				n.forget(name)
+				v.forget(name)
 			}
 		}
-		if len(n.members) >= maxMembers {
-			return
+		if len(v.members) >= maxMembers {
+			return false
 		}
 	}
-	n.members[m.Name], n.known[m.Name] = m, m.Addr
+	v.members[m.Name] = m
+	switch {
+	case m.Ephemeral:
+		v.forget(m.Name)
+	case m.Alive:
+		v.known[m.Name] = m.Addr
+	}
+	return true
 }
 
-// settle tells a restart from a duplicate name, by asking both boots. Gossip
-// would take a second to bury the old one, and may yet bring back a stale one.
-func (n *Node) settle(incumbent, rival boot) {
-	if !n.answers(rival) {
-		return
-	}
-	if incumbent.Member == n.self || n.answers(incumbent) {
-		if n.ctx.Err() == nil {
-			n.warn.Warn("duplicate name", rival.Name,
-				fmt.Errorf("the nodes at %s and %s are both called %q", incumbent.Addr, rival.Addr, rival.Name))
-		}
-		return
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.members[rival.Name] == incumbent.Member {
-		n.seat(rival.Member)
-		n.wakeView()
+func (v *view) remember(name, addr string) {
+	if _, known := v.known[name]; name != v.self.Name && (known || len(v.known) < maxMembers) {
+		v.known[name] = addr
 	}
 }
 
-// answers pings one boot, which no other boot at its address will answer for.
-func (n *Node) answers(b boot) bool {
-	for try := 0; try < 2 && n.ctx.Err() == nil; try++ {
-		if _, err := n.list.Ping(gossipName(b.Member), net.UDPAddrFromAddrPort(b.at)); err == nil {
-			return true
+func (v *view) forget(name string) {
+	delete(v.known, name)
+	if !v.members[name].Alive {
+		delete(v.members, name)
+	}
+}
+
+// strays returns the addresses of the members that memberlist should have and lacks.
+func (v *view) strays() (addrs []string) {
+	for name, addr := range v.known {
+		if !v.members[name].Alive {
+			addrs = append(addrs, addr)
 		}
 	}
-	return false
+	for b := range v.doubted {
+		if b.lapsed && b.Alive {
+			addrs = append(addrs, b.at.String())
+		}
+	}
+	return addrs
+}
+
+// audience returns the other live boots that take notices.
+func (v *view) audience() (all []profile) {
+	for _, boots := range v.boots {
+		for _, b := range boots {
+			if b.Alive && b.Card != "" && b.Boot != v.self.Boot {
+				all = append(all, b.profile)
+			}
+		}
+	}
+	return all
+}
+
+// restart is for a new memberlist, which lists nobody. Every boot stays alive
+// for as long as it answers, and is rejoined.
+func (v *view) restart(self Member, now time.Time) {
+	clear(v.listedAt)
+	for name, boots := range v.boots {
+		v.dirty[name] = true
+		for _, b := range boots {
+			b.listed, b.Alive = false, b.Alive && b.Boot != v.self.Boot
+			b.lapsed, v.doubted[b] = true, now.Add(recheckProbes*v.interval)
+		}
+	}
+	v.self, v.members[self.Name] = self, self
 }

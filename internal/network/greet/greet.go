@@ -201,8 +201,7 @@ type Session struct {
 	Version byte     // the newest that both ends speak
 }
 
-// Greet runs the greeting on raw, whose deadline bounds it. The caller closes
-// raw. With ErrOutdated, the Session still has the name that the peer claims.
+// Greet runs the greeting on raw, whose deadline bounds it. The caller closes raw.
 func (g *Greeter) Greet(raw net.Conn, dialled bool) (Session, error) {
 	return g.greet(raw, dialled, true)
 }
@@ -235,7 +234,7 @@ func (g *Greeter) greet(raw net.Conn, dialled, direct bool) (Session, error) {
 	}
 	s := Session{raw, theirs.name, min(g.own.newest, theirs.newest)}
 	if s.Version < g.needs {
-		return s, fmt.Errorf("%w: %q speaks wire version %d, and a stateless member needs %d: upgrade it",
+		return Session{}, fmt.Errorf("%w: %q speaks wire version %d, and a stateless member needs %d: upgrade it",
 			ErrOutdated, s.Name, s.Version, g.needs)
 	}
 	if g.own.security != inTheClear {

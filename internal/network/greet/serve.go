@@ -4,9 +4,7 @@ import (
 	"container/list"
 	"context"
 	"errors"
-	"fmt"
 	"net"
-	"strconv"
 	"sync"
 	"time"
 )
@@ -58,16 +56,4 @@ func Serve(ctx context.Context, l net.Listener, handshake func(net.Conn)) {
 	_ = l.Close()
 	trimTo(0)
 	running.Wait()
-}
-
-// CheckAddr reports whether addr is a host and a port that can be dialled.
-func CheckAddr(addr string) error {
-	_, port, err := net.SplitHostPort(addr)
-	if err != nil {
-		return err
-	}
-	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || len(addr) > MaxName {
-		return fmt.Errorf("address %s: need a port from 1 to 65535, and at most %d bytes in all", addr, MaxName)
-	}
-	return nil
 }

@@ -73,6 +73,36 @@ func secretTLS(secrets [][]byte) (*tls.Config, error) {
 
 // certificateTLS hardens a copy of the user's configuration.
 func certificateTLS(user *tls.Config, name string) (*tls.Config, error) {
+	cfg, err := harden(user, name, true)
+	if err != nil || user.GetConfigForClient == nil {
+		return cfg, err
+	}
+	// What the callback returns would replace the whole of cfg.
+	cfg.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+		chosen, err := user.GetConfigForClient(hello)
+		if chosen == nil || err != nil {
+			return nil, err
+		}
+		chosen = chosen.Clone()
+		if chosen.RootCAs == nil && chosen.ClientCAs == nil && !chosen.InsecureSkipVerify {
+			chosen.ClientCAs, chosen.InsecureSkipVerify = cfg.ClientCAs, cfg.InsecureSkipVerify
+		}
+		if chosen.VerifyConnection == nil && chosen.VerifyPeerCertificate == nil {
+			chosen.VerifyConnection, chosen.VerifyPeerCertificate = cfg.VerifyConnection, cfg.VerifyPeerCertificate
+		}
+		if len(chosen.Certificates) == 0 && chosen.GetCertificate == nil {
+			chosen.Certificates, chosen.GetCertificate = cfg.Certificates, cfg.GetCertificate
+		}
+		if chosen, err = harden(chosen, name, false); err != nil {
+			return nil, fmt.Errorf("GetConfigForClient: %w", err)
+		}
+		return chosen, nil
+	}
+	return cfg, nil
+}
+
+// harden returns a copy of user that demands a verified peer, over TLS 1.3.
+func harden(user *tls.Config, name string, dials bool) (*tls.Config, error) {
 	cfg := user.Clone()
 	cfg.MinVersion, cfg.MaxVersion = tls.VersionTLS13, 0
 	cfg.SessionTicketsDisabled = true
@@ -90,7 +120,7 @@ func certificateTLS(user *tls.Config, name string) (*tls.Config, error) {
 		cfg.ClientAuth = tls.RequireAnyClientCert
 	}
 	if len(cfg.Certificates) == 0 {
-		if cfg.GetCertificate == nil || cfg.GetClientCertificate == nil {
+		if cfg.GetCertificate == nil || dials && cfg.GetClientCertificate == nil {
 			return nil, errors.New("the TLS configuration needs Certificates, or GetCertificate and GetClientCertificate")
 		}
 		return cfg, nil

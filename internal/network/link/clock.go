@@ -1,97 +1,112 @@
 package link
 
-import "time"
+import (
+	"sync/atomic"
+	"time"
+)
 
-// A node counts time in the ticks that it has observed, so its own stall is
-// never held against a peer. A timing profile is the length of a tick.
+// A timing profile is the length of a tick.
 const (
 	lanTick = 50 * time.Millisecond
 	wanTick = 250 * time.Millisecond
 )
 
 const (
-	busyTicks      = 40  // a link stays busy this long after data, and beats every tick
-	idleBeatTicks  = 20  // between heartbeats on an idle link
-	overdueTicks   = 25  // of silence, after which an idle link is probed as if busy
-	silenceTicks   = 12  // of silence on a busy link, after which it is dropped
-	failingTicks   = 4   // of that silence, after which a way round it is sought
-	handshakeTicks = 60  // the longest dial, and the longest handshake
-	redialTicks    = 20  // the longest pause between dials
-	backlogTicks   = 120 // how long messages wait for a peer not yet seen
-	searchTicks    = 200 // how long calls and answers are remembered
-	spliceTicks    = 200 // of silence, after which a relay hangs up
-	dozeTicks      = 5   // counted at one waking, while nothing is going on
-	flushTicks     = 5   // how long Close tries to deliver what is queued
+	busyTicks      = 40   // a link stays busy this long after data, and beats every tick
+	wantTicks      = 100  // a peer is redialled and sought this long after a message for it
+	restTicks      = 600  // a link is kept this long after data
+	idleBeatTicks  = 20   // between heartbeats on an idle link
+	overdueTicks   = 25   // of silence, after which an idle link is probed as if busy
+	silenceTicks   = 12   // of silence on a busy link, after which it is dropped
+	failingTicks   = 4    // of that silence, after which a way round it is sought
+	forgiveTicks   = 100  // after a failure, gossip has the say again on a peer that is not wanted
+	handshakeTicks = 60   // the longest dial, and the longest handshake
+	redialTicks    = 20   // the longest pause between dials
+	backlogTicks   = 120  // how long messages wait for a link
+	searchTicks    = 200  // the longest pause between calls, and how long they are remembered
+	spliceTicks    = 200  // of silence, after which a relay hangs up
+	mimicTicks     = 1200 // how long gossip suits version 1 after the last such link
+	dozeTicks      = 5    // counted at one waking, while nothing is going on
+	flushTicks     = 5    // how long Close tries to deliver what is queued
 )
 
-func (n *Node) ticks(count int) time.Duration { return time.Duration(count) * n.period }
+// clock counts the ticks that a node has observed, so its own stall is never
+// held against a peer. It is safe for concurrent use.
+type clock struct {
+	period     time.Duration
+	count      atomic.Uint64 // which is also the node's heartbeat counter
+	awakeUntil atomic.Uint64 // the tick before which it does not doze
+	dozing     atomic.Bool
+	roused     chan struct{}
+}
 
-// keepTime never waits for the handler or the network, so heartbeats go on
-// whatever those do.
+func newClock(wan bool) *clock {
+	c := &clock{period: lanTick, roused: make(chan struct{}, 1)}
+	if wan {
+		c.period = wanTick
+	}
+	c.count.Store(1)
+	return c
+}
+
+func (c *clock) now() uint64 { return c.count.Load() }
+
+func (c *clock) ticks(count int) time.Duration { return time.Duration(count) * c.period }
+
+// run calls tick, which reports whether it wants the very next, until stop.
 //
 // What an idle node spends, it spends on waking. So it dozes through several
 // ticks at a time, and all nodes send their idle heartbeats as the wall clock
 // turns, so that those arrive together. A wrong wall clock spoils only that.
-func (n *Node) keepTime() {
-	ticker := time.NewTicker(n.period)
+func (c *clock) run(stop <-chan struct{}, tick func(now, step uint64, idleBeat bool) bool) {
+	ticker := time.NewTicker(c.period)
 	defer ticker.Stop()
 	var turn time.Time
 	for step := uint64(1); ; {
 		select {
 		case <-ticker.C:
-		case <-n.roused:
+		case <-c.roused:
 			if step > 1 {
 				step = 1
-				ticker.Reset(n.period)
+				ticker.Reset(c.period)
 			}
 			continue
-		case <-n.ctx.Done():
+		case <-stop:
 			return
 		}
 		wall, last := time.Now(), turn
-		turn = wall.Truncate(n.ticks(idleBeatTicks))
-		now := n.now.Add(step)
-		wanted := n.tick(now, step, !turn.Equal(last))
+		turn = wall.Truncate(c.ticks(idleBeatTicks))
+		now := c.count.Add(step)
+		wanted := tick(now, step, !turn.Equal(last))
 
 		// Set first, so that rouse either sees it or is seen.
-		n.dozing.Store(true)
-		if doze := n.ticks(dozeTicks); !wanted && now >= n.awakeUntil.Load() {
+		c.dozing.Store(true)
+		if doze := c.ticks(dozeTicks); !wanted && now >= c.awakeUntil.Load() {
 			step = dozeTicks
 			ticker.Reset(doze - wall.Sub(wall.Truncate(doze)))
 			continue
 		}
-		n.dozing.Store(false)
+		c.dozing.Store(false)
 		if step > 1 {
 			step = 1
-			ticker.Reset(n.period)
+			ticker.Reset(c.period)
 		}
 	}
 }
 
 // rouse makes the clock count every tick for a while. It returns the last such tick.
-func (n *Node) rouse() uint64 {
-	until := n.now.Load() + busyTicks
-	n.awakeUntil.Store(until)
-	if n.dozing.Load() {
-		select {
-		case n.roused <- struct{}{}:
-		default:
-		}
+func (c *clock) rouse() uint64 {
+	until := c.now() + busyTicks
+	c.awakeUntil.Store(until)
+	if c.dozing.Load() {
+		signal(c.roused)
 	}
 	return until
 }
 
-// tick lets step ticks pass, and reports whether some link wants the very next.
-func (n *Node) tick(now, step uint64, idleBeat bool) (wanted bool) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	for c := range n.conns {
-		wanted = c.tick(now, step, idleBeat) || wanted
+func signal(c chan<- struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
 	}
-	n.expireBacklogs(now)
-	n.redial()
-	if !n.closed() {
-		n.seek(now)
-	}
-	return wanted
 }

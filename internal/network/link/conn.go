@@ -27,13 +27,15 @@ type conn struct {
 	queue queue
 	wake  chan struct{} // the writer has work
 
-	beatDue    atomic.Bool
-	farewell   atomic.Bool   // the writer is to empty the queue and say goodbye
-	expires    uint64        // the tick at which a replaced conn is closed; under Node.mu
-	busyUntil  atomic.Uint64 // a tick
-	peerBusy   atomic.Bool   // what its last heartbeat said
-	occupied   atomic.Bool   // the reader is in the middle of a frame, or has not begun
-	quietTicks uint64        // belongs to the clock
+	beatDue                           atomic.Bool
+	last                              atomic.Uint32 // the kind of frame with which the writer is to end, once it has emptied the queue
+	written                           chan struct{} // closed when it has
+	expires                           uint64        // the tick at which a conn that is out of use is closed; under Node.mu
+	busyUntil, wantedUntil, keptUntil atomic.Uint64 // ticks
+	idle                              atomic.Bool   // this end could do without the link
+	peerBusy, peerIdle                atomic.Bool   // what its last heartbeat said
+	occupied                          atomic.Bool   // the reader is in the middle of a frame, or has not begun
+	quietTicks                        uint64        // belongs to the clock
 
 	closing sync.Once
 	done    chan struct{}
@@ -41,7 +43,7 @@ type conn struct {
 }
 
 func (n *Node) newConn(peer Identity, l leg) *conn {
-	c := &conn{node: n, peer: peer, leg: l, wake: make(chan struct{}, 1), done: make(chan struct{})}
+	c := &conn{node: n, peer: peer, leg: l, wake: make(chan struct{}, 1), written: make(chan struct{}), done: make(chan struct{})}
 	c.occupied.Store(true)
 	return c
 }
@@ -59,12 +61,30 @@ func (c *conn) close(cause error) {
 }
 
 func (c *conn) send(payload []byte, count int) bool {
-	if !c.queue.push(kindData, payload, count) {
-		return false
-	}
+	c.use()
+	return c.push(kindData, payload, count)
+}
+
+func (c *conn) push(k kind, payload []byte, count int) bool {
+	defer c.wakeWriter()
+	return c.queue.push(k, payload, count)
+}
+
+// use says that there is a message for the peer.
+func (c *conn) use() {
 	c.hurry()
-	c.wakeWriter()
-	return true
+	c.keep(c.node.idle)
+	c.wantedUntil.Store(c.node.clock.now() + wantTicks)
+}
+
+func (c *conn) wanted(now uint64) bool { return now < c.wantedUntil.Load() }
+
+// windUp has the writer empty the queue and end with a last frame. It needs Node.mu.
+func (c *conn) windUp(last kind, now uint64) {
+	if c.last.CompareAndSwap(0, uint32(last)) {
+		c.expires = now + handshakeTicks
+		c.wakeWriter()
+	}
 }
 
 // beat asks for a heartbeat, which overtakes the queue.
@@ -73,36 +93,34 @@ func (c *conn) beat() {
 	c.wakeWriter()
 }
 
-func (c *conn) wakeWriter() {
-	select {
-	case c.wake <- struct{}{}:
-	default:
-	}
-}
+func (c *conn) wakeWriter() { signal(c.wake) }
 
 func (c *conn) writeLoop() {
+	defer close(c.written)
 	var scratch []byte
-	for closing := false; !closing; {
+	for last := kind(0); last == 0; {
 		select {
 		case <-c.wake:
 			runtime.Gosched() // those who are ready to run may have more for this write
-			closing = c.farewell.Load()
+			last = kind(c.last.Load())
 		case <-c.node.ctx.Done():
-			closing = true
+			if last = kindGoodbye; c.wire > 1 && c.node.left.Load() {
+				last = kindLeft
+			}
 		case <-c.done:
 			return
 		}
-		if err := c.flush(&scratch); err != nil {
+		if last != 0 {
+			c.queue.seal()
+		}
+		err := c.flush(&scratch)
+		if err == nil && last != 0 {
+			err = c.write(endFrame(startFrame(nil, last)))
+		}
+		if err != nil {
 			c.close(err)
 			return
 		}
-	}
-	last := kindGoodbye
-	if c.wire > 1 && c.node.left.Load() {
-		last = kindLeft
-	}
-	if err := c.write(endFrame(startFrame(nil, last))); err != nil {
-		c.close(err)
 	}
 }
 
@@ -157,6 +175,7 @@ func (c *conn) readFrame(r *bufio.Reader) error {
 	c.occupied.Store(true)
 	if k == kindData {
 		c.hurry()
+		c.keep(c.node.idle)
 	}
 	body, err := readBody(r, size)
 	if err != nil {
@@ -172,12 +191,14 @@ func (c *conn) readFrame(r *bufio.Reader) error {
 		return errGoodbye
 	case k == kindLeft:
 		return errLeft
+	case k == kindRest:
+		return c.node.hearRest(c)
 	case c.node.closed(): // only waiting for the peer to hang up
 		return nil
 	case k == kindHeartbeat:
 		return c.node.hearHeartbeat(c, body)
 	case k == kindCall:
-		return c.node.hearCalls(body)
+		return c.node.hearCalls(c, body)
 	case k == kindAnswer:
 		return c.node.hearAnswers(body)
 	}

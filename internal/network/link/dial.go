@@ -1,132 +1,147 @@
 package link
 
 import (
+	"errors"
 	"net"
-	"slices"
+	"syscall"
+	"time"
+
+	"github.com/nbac/nbac/internal/network/greet"
 )
-
-// dialer is the node's table of addresses, under Node.mu.
-type dialer struct {
-	seeds    []string
-	expected map[string]string  // addresses by name, from Expect
-	untried  map[string]bool    // the seed and roster addresses that keep Settled open
-	targets  map[string]*target // by address
-	round    uint64             // counts the calls of redial
-}
-
-// target is an address at which a peer is being sought.
-type target struct {
-	found    Identity // who last answered there
-	dialling bool
-	due      uint64 // the tick of the next dial
-	pause    uint64 // in ticks, growing
-	round    uint64 // the last in which it was wanted
-}
-
-func newDialer(cfg Config) dialer {
-	d := dialer{
-		seeds:    slices.Clone(cfg.Seeds),
-		expected: map[string]string{}, untried: map[string]bool{}, targets: map[string]*target{},
-	}
-	for _, addr := range cfg.Seeds {
-		d.untried[addr] = true
-	}
-	for _, p := range cfg.Roster {
-		if p.Addr != "" && p.Log != cfg.Self.Log {
-			d.untried[p.Addr] = true
-		}
-	}
-	return d
-}
 
 // Settled is closed once every seed and roster address has been tried. The
 // handler has by then heard what those handshakes had to tell, Fatal included.
-func (n *Node) Settled() <-chan struct{} { return n.settled }
+func (n *Node) Settled() <-chan struct{} { return n.dialer.settled }
 
-// Expect says that some other source holds the named peer alive at addr. It is
-// dialled at once, and whenever it has no link, until Doubt or Forget.
-func (n *Node) Expect(name, addr string) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if _, known := n.expected[name]; !known && len(n.expected) >= maxPeers {
+func (n *Node) wakeTender() { signal(n.untended) }
+
+// keepTending does for the clock and for Send what may have to wait for the handler.
+func (n *Node) keepTending() {
+	for {
+		select {
+		case <-n.untended:
+			n.update(n.tend)
+		case <-n.ctx.Done():
+			return
+		}
+	}
+}
+
+// tend dials and seeks the members that need it.
+func (n *Node) tend() {
+	if n.closed() {
 		return
 	}
-	n.expected[name] = addr
-	n.recall(n.missing[name])
-	if t := n.targets[addr]; t != nil {
-		t.due, t.pause = 0, 0
+	now, wall := n.clock.now(), time.Now()
+	if n.beatDue {
+		n.beatDue = false
+		n.view.beat()
 	}
-	n.redial()
+	for m := range n.view.open {
+		n.view.review(m, now)
+		if p := m.holder; p != nil && p.seen && m.suspected() {
+			n.backlogs.release(p.Log, nil)
+		} else if m.cold() && !m.wanted(now) && n.backlogs.hasMessages(p.Log) { // sent before it was a member
+			m.wantedUntil = now + wantTicks
+		}
+		dialling, seeking := n.reach(m, now, wall), n.seek(m, now, wall)
+		if dialling || seeking || m.failedAt != 0 && m.alive {
+			continue
+		}
+		if delete(n.view.open, m); m.holder == nil && !m.alive {
+			delete(n.view.members, m.name)
+		}
+	}
+	for addr, f := n.dialer.next(now, wall); f != nil; addr, f = n.dialer.next(now, wall) {
+		n.launch(f, addr, nil, new(watchedConn), func(Identity, error) { n.dialer.tried(addr) })
+	}
 }
 
-// redial dials every address that is wanted and due, and forgets the unwanted.
-func (n *Node) redial() {
-	if n.handler == nil || n.closed() {
+// reach dials m if that is due, and reports whether m still needs a direct link.
+func (n *Node) reach(m *member, now uint64, wall time.Time) bool {
+	addr, l := m.need(now)
+	if addr == "" || n.failed.Load() {
+		return m.socket != nil
+	}
+	if m.socket == nil && now >= m.due && (l == messages || !n.dialer.untried[addr]) {
+		if f := n.dialer.begin(l, now, wall); f != nil {
+			var sought Identity
+			if m.holder != nil && m.holder.addr == addr {
+				sought = m.holder.Identity
+			}
+			m.socket = new(watchedConn)
+			n.launch(f, addr, nil, m.socket, func(found Identity, err error) { n.dialled(m, sought, found, err) })
+		}
+	}
+	if l == messages {
+		n.clock.rouse()
+		if m.waitingSince == 0 && (m.socket != nil || m.pause > 0) {
+			m.waitingSince = now
+		}
+	}
+	return true
+}
+
+// dialled takes the end of a direct dial.
+func (n *Node) dialled(m *member, sought, found Identity, err error) {
+	now := n.clock.now()
+	m.socket, m.check = nil, false
+	if err == nil && m.holder.direct() && m.holder.Identity == found {
 		return
 	}
-	n.round++
-	for addr := range n.untried {
-		n.want(addr)
-	}
-	for _, addr := range n.seeds {
-		n.want(addr)
-	}
-	for name, addr := range n.expected {
-		if !n.linked(name) {
-			n.want(addr)
-		}
-	}
-	for _, p := range n.names {
-		if !p.direct() && p.addr != "" {
-			n.want(p.addr)
-		}
-	}
-	for addr, t := range n.targets {
-		if t.round != n.round && !t.dialling {
-			delete(n.targets, addr)
-		}
-	}
-}
-
-func (n *Node) want(addr string) {
-	t := n.targets[addr]
-	if t == nil {
-		t = &target{}
-		n.targets[addr] = t
-	}
-	t.round = n.round
-	if p := n.logs[t.found.Log]; t.found == n.cfg.Self || p != nil && p.Identity == t.found && p.direct() {
-		t.due, t.pause = 0, 0
+	m.pause = min(max(1, 2*m.pause), redialTicks)
+	m.due = now + m.pause
+	m.conclude(found, err)
+	if p := m.holder; p == nil || p.Identity != sought || p.conn != nil {
 		return
 	}
-	if !t.dialling && n.now.Load() >= t.due && !n.failed.Load() {
-		t.dialling = true
-		n.running.Go(func() { n.dial(addr, t) })
+	// Any other failure may be the network's, and then a relay can still be in time.
+	refused := isRefusal(err) && !m.detoured
+	if refused || found != sought && found != (Identity{}) || errors.Is(err, errBarred) {
+		m.fail(now)
+	}
+	if refused && m.vouched() && now < m.failedAt+redialTicks {
+		n.cfg.Gossip.Mourn(m.name)
 	}
 }
 
-func (n *Node) dial(addr string, t *target) {
-	found := n.connect(addr, nil)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	t.found, t.dialling = found, false
-	t.pause = min(max(1, 2*t.pause), redialTicks)
-	t.due = n.now.Load() + t.pause
-	if n.untried[addr] {
-		delete(n.untried, addr)
-		if len(n.untried) == 0 {
-			close(n.settled)
+// conclude notes a handshake that has told a stranger why it is no member.
+func (m *member) conclude(found Identity, err error) {
+	if m.alive && m.rumor.wire == 1 && errors.Is(err, greet.ErrOutdated) {
+		m.judged, m.outdated = true, true
+	}
+	if found == m.rumor.Identity && errors.Is(err, errBarred) {
+		m.judged = true
+	}
+}
+
+// isRefusal reports whether a host has answered that nothing listens on a port.
+func isRefusal(err error) bool {
+	const onWindows = syscall.Errno(10061)
+	return errors.Is(err, syscall.ECONNREFUSED) || errors.Is(err, onWindows)
+}
+
+// launch tries for a link with whoever is at addr or, given a route that starts
+// there, with its last node. Under Node.mu, done is told who answered, if anyone did.
+func (n *Node) launch(f *flight, addr string, route []string, raw *watchedConn, done func(Identity, error)) {
+	n.running.Go(func() {
+		var found Identity
+		var err error
+		if raw.Conn, err = n.dialTCP(addr); err != nil {
+			n.reportFailure(addr, err)
+		} else {
+			found, err = n.handshake(raw, addr, func(raw *watchedConn) (leg, hello, error) { return n.open(raw, route) })
 		}
-	}
+		n.update(func() {
+			n.dialer.end(f)
+			done(found, err)
+			n.tend()
+		})
+	})
 }
 
-// connect tries for a link with whoever is at addr or, given a route that starts
-// there, with its last node. It returns who answered, if anyone did.
-func (n *Node) connect(addr string, route []string) Identity {
-	socket, err := n.dialTCP(addr)
-	if err != nil {
-		n.reportFailure(addr, err)
-		return Identity{}
-	}
-	return n.handshake(socket, addr, func(socket net.Conn) (leg, hello, error) { return n.open(socket, route) })
+func (n *Node) dialTCP(addr string) (net.Conn, error) {
+	// Heartbeats do the work of TCP's keep-alive.
+	d := net.Dialer{Timeout: n.clock.ticks(handshakeTicks), KeepAlive: -1}
+	return d.DialContext(n.ctx, "tcp", addr)
 }

@@ -17,17 +17,17 @@ import (
 // log, the arbiter, answers last. It alone decides between two connections that
 // join the same boots, so the loser is closed before either end has used it,
 // and raises no suspicion.
-func (n *Node) handshake(socket net.Conn, addr string, swapHellos func(net.Conn) (leg, hello, error)) Identity {
+func (n *Node) handshake(socket *watchedConn, addr string, swapHellos func(*watchedConn) (leg, hello, error)) (Identity, error) {
 	stop := context.AfterFunc(n.ctx, func() { _ = socket.Close() })
 	defer stop()
 	l, theirs, err := swapHellos(socket)
 	if errors.Is(err, errSpliced) {
-		return Identity{}
+		return Identity{}, err
 	}
 	if err != nil || theirs.Identity == n.cfg.Self {
 		_ = socket.Close()
 		n.reportFailure(addr, err)
-		return theirs.Identity
+		return theirs.Identity, err
 	}
 	c := n.newConn(theirs.Identity, l)
 	n.outwaitRival(theirs)
@@ -40,22 +40,25 @@ func (n *Node) handshake(socket net.Conn, addr string, swapHellos func(net.Conn)
 		c.close(err)
 		n.lose(c)
 		n.reportFailure(addr, err)
-		return theirs.Identity
+		return theirs.Identity, err
 	}
 	if c.via != "" {
 		n.warn.Warn("reaching a peer through a relay", c.name, fmt.Errorf("the direct link is down, so it goes through %q", c.via))
 	}
 	n.running.Go(c.readLoop)
-	return theirs.Identity
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.dialer.tried(theirs.addr) // whoever dialled
+	return theirs.Identity, nil
 }
 
 // outwaitRival gives an earlier holder of the newcomer's name the time to prove
 // dead. One that is still talking after that makes the newcomer a duplicate.
 func (n *Node) outwaitRival(h hello) {
 	n.await(2*silenceTicks, func() bool {
-		rival := n.rival(h)
+		rival := n.view.rival(h)
 		if rival != nil {
-			rival.conn.hurry()
+			n.want(rival.holder.Log)
 		}
 		return rival == nil
 	})
@@ -63,7 +66,7 @@ func (n *Node) outwaitRival(h hello) {
 
 // await polls the view until done holds, for at most the given ticks.
 func (n *Node) await(ticks uint64, done func() bool) {
-	for end := n.now.Load() + ticks; n.now.Load() < end && !n.closed(); time.Sleep(n.period / 10) {
+	for end := n.clock.now() + ticks; n.clock.now() < end && !n.closed(); time.Sleep(n.clock.period / 10) {
 		ok := false
 		n.update(func() { ok = done() })
 		if ok {
@@ -79,11 +82,11 @@ func (n *Node) arbitrate(c *conn, h hello) error {
 	}
 	var ours verdict
 	n.update(func() {
-		ours = n.judge(h)
+		ours = n.view.judge(h)
 		if ours.ruling != welcome || theirs.ruling != welcome {
 			return
 		}
-		if p := n.logs[h.Log]; p != nil && p.conn != nil && !c.relieves(p.conn) {
+		if p := n.view.logs[h.Log]; p != nil && p.conn != nil && !c.relieves(p.conn) {
 			p.conn.hurry() // the peer may be dialling because its end is dead
 			ours.ruling = alreadyLinked
 			return
@@ -104,7 +107,7 @@ func (n *Node) arbitrate(c *conn, h hello) error {
 
 func (n *Node) follow(c *conn, h hello) error {
 	n.mu.RLock()
-	ours := n.judge(h)
+	ours := n.view.judge(h)
 	n.mu.RUnlock()
 	if _, err := c.stream.Write(ours.frame()); err != nil {
 		return err
@@ -128,7 +131,7 @@ func (n *Node) follow(c *conn, h hello) error {
 		return err
 	}
 	n.update(func() {
-		if ours = n.judge(h); ours.ruling == welcome { // the view may have changed
+		if ours = n.view.judge(h); ours.ruling == welcome { // the view may have changed
 			n.adopt(c, h)
 		}
 	})
@@ -156,7 +159,7 @@ func (n *Node) register(c *conn) error {
 // is dialled only when a link fails, and a direct link is better than any relay.
 // But a link that has only just been made has won a race.
 func (c *conn) relieves(old *conn) bool {
-	return (c.via != "" || old.via != "") && c.node.now.Load() >= old.born+failingTicks
+	return (c.via != "" || old.via != "") && c.node.clock.now() >= old.born+failingTicks
 }
 
 // adopt makes c the link to the sender of h.
@@ -164,17 +167,30 @@ func (c *conn) relieves(old *conn) bool {
 // The link that it replaces may still work. The arbiter adopts first, so it is
 // the other end that winds the old one up, and neither sees a gap.
 func (n *Node) adopt(c *conn, h hello) {
-	p := n.admit(h)
-	c.born = n.now.Load()
+	m := n.view.admit(h)
+	p := m.holder
+	c.born = n.clock.now()
 	if old := p.conn; old != nil {
 		old.expires = c.born + handshakeTicks
 		if n.cfg.Self.Log > h.Log {
-			old.farewell.Store(true)
-			old.wakeWriter()
+			old.windUp(kindGoodbye, c.born)
 		}
+		m.wantedUntil = max(m.wantedUntil, old.wantedUntil.Load())
+		c.keptUntil.Store(old.keptUntil.Load())
 	}
-	p.conn = c
-	n.announce(p)
+	p.conn, m.detoured = c, c.via != ""
+	m.judged = m.alive && m.rumor.wire > 1 && m.rumor.Identity != h.Identity // gossip lags behind
+	if c.keep(min(busyTicks, n.idle)); m.wanted(c.born) {
+		c.use()
+	}
+	if c.wire == 1 {
+		n.mimic(c.born + mimicTicks)
+	}
+	n.backlogs.release(p.Log, c)
+	n.view.publish(m)
+	p.beatAt = c.born
+	n.view.news.beats = append(n.view.news.beats, p.Identity)
+	n.clock.rouse()
 }
 
 func (n *Node) startWriter(c *conn) error {
@@ -187,7 +203,10 @@ func (n *Node) startWriter(c *conn) error {
 	return nil
 }
 
-var errDeclined = errors.New("declined in the handshake")
+var (
+	errDeclined = errors.New("declined in the handshake")
+	errBarred   = fmt.Errorf("%w, for good", errDeclined)
+)
 
 // conclude acts on both verdicts, and returns nil if both are a welcome.
 func (n *Node) conclude(h hello, ours, theirs verdict) error {
@@ -203,7 +222,10 @@ func (n *Node) conclude(h hello, ours, theirs verdict) error {
 		n.warn.Warn("refused by a peer: too many peers", h.Name, errors.New(theirs.reason))
 	case alreadyLinked:
 		// Let the winner finish, so that the peer is in the view once Settled.
-		n.await(silenceTicks, func() bool { return n.logs[h.Log] != nil && n.logs[h.Log].conn != nil })
+		n.await(silenceTicks, func() bool { return n.view.logs[h.Log] != nil && n.view.logs[h.Log].conn != nil })
+	}
+	if ours.ruling == restored || ours.ruling == refused {
+		return errBarred
 	}
 	if ours.ruling != welcome || theirs.ruling != welcome {
 		return errDeclined

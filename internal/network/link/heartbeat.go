@@ -1,21 +1,26 @@
 package link
 
 func (n *Node) heartbeatFor(c *conn) heartbeat {
-	return heartbeat{counter: n.now.Load(), synced: n.cfg.Synced(), leaving: n.leaving.Load(), busy: c.busy()}
+	return heartbeat{
+		counter: n.clock.now(), synced: n.cfg.Synced(), leaving: n.leaving.Load(), busy: c.busy(),
+		wire: c.wire, idle: c.idle.Load(),
+	}
 }
 
 func (n *Node) hearHeartbeat(c *conn, body []byte) error {
-	h, err := decodeHeartbeat(body)
+	h, err := decodeHeartbeat(body, c.wire)
 	if err != nil {
 		return err
 	}
+	c.peerIdle.Store(h.idle)
 	if c.peerBusy.Store(h.busy); h.busy {
-		n.rouse()
+		n.clock.rouse()
 	}
 	n.update(func() {
-		if p := n.logs[c.peer.Log]; p != nil && p.conn == c {
+		if m := n.view.held(c.peer.Log); m != nil && m.holder.conn == c {
+			p := m.holder
 			p.synced, p.leaving = max(p.synced, h.synced), h.leaving
-			n.publish(p)
+			n.view.publish(m)
 			n.count(p, h.counter)
 		}
 	})
@@ -29,8 +34,8 @@ func (n *Node) count(p *peer, counter uint64) {
 		return
 	}
 	p.counter = counter
-	if now := n.now.Load(); p.beatAt != now {
+	if now := n.clock.now(); p.beatAt != now {
 		p.beatAt = now
-		n.news.beats = append(n.news.beats, p.Identity)
+		n.view.news.beats = append(n.view.news.beats, p.Identity)
 	}
 }

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net"
 	"time"
-
-	"github.com/nbac/nbac/internal/network/greet"
 )
 
 // leg is a connection past its greeting.
@@ -21,15 +19,10 @@ type leg struct {
 // errSpliced says that a connection was for another node, and is being relayed.
 var errSpliced = errors.New("relayed")
 
-func (n *Node) greet(socket net.Conn, dialled bool) (l leg, err error) {
-	l.raw = &watchedConn{Conn: socket}
-	_ = socket.SetDeadline(time.Now().Add(n.ticks(handshakeTicks)))
-	s, err := n.greeter.Greet(l.raw, dialled)
-	l.stream, l.name, l.wire = s.Stream, s.Name, s.Version
-	if errors.Is(err, greet.ErrOutdated) {
-		n.noteOutdated(s.Name)
-	}
-	return l, err
+func (n *Node) greet(raw *watchedConn, dialled bool) (leg, error) {
+	_ = raw.SetDeadline(time.Now().Add(n.clock.ticks(handshakeTicks)))
+	s, err := n.greeter.Greet(raw, dialled)
+	return leg{raw: raw, stream: s.Stream, name: s.Name, wire: s.Version}, err
 }
 
 // greetThrough greets the far end of the chain that l is part of.
@@ -39,7 +32,7 @@ func (n *Node) greetThrough(l leg, dialled bool) (far leg, err error) {
 }
 
 // open swaps hellos as the end that dialled, which speaks first.
-func (n *Node) open(socket net.Conn, route []string) (leg, hello, error) {
+func (n *Node) open(socket *watchedConn, route []string) (leg, hello, error) {
 	l, err := n.greet(socket, true)
 	if err == nil && route != nil {
 		if err = askRelay(l, route); err == nil {
@@ -61,7 +54,7 @@ func (n *Node) open(socket net.Conn, route []string) (leg, hello, error) {
 }
 
 // accept swaps hellos as the end that was dialled.
-func (n *Node) accept(socket net.Conn) (leg, hello, error) {
+func (n *Node) accept(socket *watchedConn) (leg, hello, error) {
 	l, err := n.greet(socket, false)
 	if err != nil {
 		return leg{}, hello{}, err

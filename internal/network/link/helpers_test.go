@@ -31,10 +31,19 @@ type host struct {
 	*Node
 	onReceive func(from Identity, batch []byte) error
 	received  atomic.Int64 // bytes
+	gossip    overheard
 
 	mu   sync.Mutex
 	view map[string]Peer
 }
+
+// overheard records what a Node asks of gossip.
+type overheard struct{ mimic atomic.Bool }
+
+func (o *overheard) Mimic(on bool) { o.mimic.Store(on) }
+func (*overheard) SetCard(string)  {}
+func (*overheard) Mourn(string)    {}
+func (*overheard) Retire()         {}
 
 func newHost(t testing.TB, cfg Config, onReceive func(Identity, []byte) error) *host {
 	t.Helper()
@@ -43,7 +52,7 @@ func newHost(t testing.TB, cfg Config, onReceive func(Identity, []byte) error) *
 		t.Fatal(err)
 	}
 	h := &host{onReceive: onReceive, view: map[string]Peer{}}
-	cfg.Addr = l.Addr().String()
+	cfg.Addr, cfg.Gossip = l.Addr().String(), &h.gossip
 	if h.Node, err = New(cfg); err == nil {
 		err = h.Start(h)
 	}
@@ -93,8 +102,8 @@ func (h *host) trusts(name string) bool {
 }
 
 func (h *host) awaitTicks(t testing.TB, count uint64) {
-	end := h.now.Load() + count
-	eventually(t, "ticks", func() bool { return h.now.Load() >= end })
+	end := h.clock.now() + count
+	eventually(t, "ticks", func() bool { return h.clock.now() >= end })
 }
 
 func eventually(t testing.TB, what string, holds func() bool) {

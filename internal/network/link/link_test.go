@@ -34,8 +34,56 @@ func TestVersion1Conversation(t *testing.T) {
 	if got := b.Peers()[0]; got.Synced != 7 || got.Leaving {
 		t.Errorf("after the heartbeat, a is %+v", got)
 	}
-	a.say(g["goodbye"])
+	if !b.gossip.mimic.Load() {
+		t.Error("gossip was not told to suit version 1")
+	}
+	a.say(heartbeat{counter: 8, leaving: true}.frame(nil), g["goodbye"])
 	a.awaitHangUp()
+	eventually(t, "a has left", func() bool { return b.Peers()[0].Left && b.Peers()[0].Wire == 1 })
+}
+
+// Version 1 repeats a call until each neighbor is known to have it.
+func TestVersion1CallIsAcknowledgedAndAnswered(t *testing.T) {
+	t.Parallel()
+	b := newHost(t, self("b", 20), nil)
+	a := linkScript(t, b)
+	a.say(golden(t)["call"])
+	receipt := frameOf(kindCall, appendCall(nil, call{callID{"a", 8}, 9, []string{"b"}, []string{"a", "c", "b"}}))
+	reply := frameOf(kindAnswer, appendAnswer(nil, answer{Count: 1, Path: []process{{"b", 20}}}))
+	for heard, buf := []byte{}, make([]byte, 512); !bytes.Contains(heard, receipt) || !bytes.Contains(heard, reply); {
+		size, err := a.Read(buf)
+		if heard = append(heard, buf[:size]...); err != nil {
+			t.Fatalf("b said %x, and then %v", heard, err)
+		}
+	}
+}
+
+func TestStatelessNodeNeverSaysHelloToVersion1(t *testing.T) {
+	t.Parallel()
+	cfg, g := self("b", 20), golden(t)
+	cfg.Stateless = true
+	b := newHost(t, cfg, nil)
+	old, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = old.Close() }()
+	b.Hear(Rumor{Name: "a", Addr: old.Addr().String(), Alive: true})
+	dialled, err := old.Accept()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = dialled.Close() }()
+	script{dialled, t}.say(g["greeting"])
+	for _, conn := range []net.Conn{dialled, dialScript(t, b, g["greeting"])} {
+		if said, _ := io.ReadAll(conn); string(said) != "\xb2NBAC\x01\x02\x00\x01b" {
+			t.Errorf("b said %q, want a greeting that version 1 accepts and no more", said)
+		}
+	}
+	eventually(t, "a is outdated", func() bool { return b.Outdated("a") })
+	if b.awaitTicks(t, failingTicks); len(b.Peers()) > 0 || b.Stats().Dials != 1 {
+		t.Errorf("b has the peers %+v after %d dials", b.Peers(), b.Stats().Dials)
+	}
 }
 
 func TestBadFrameDropsOnlyItsLink(t *testing.T) {
@@ -69,7 +117,7 @@ func TestBadFrameDropsOnlyItsLink(t *testing.T) {
 			eventually(t, "the other link", func() bool { return b.trusts("other") })
 			a := linkScript(t, b)
 			b.Node.mu.RLock()
-			link := b.names["a"].conn
+			link := b.Node.view.holder("a").conn
 			b.Node.mu.RUnlock()
 			a.say(golden(t)["data"], c.frame)
 			a.awaitHangUp()
@@ -99,7 +147,7 @@ func TestBadHandshakeIsDropped(t *testing.T) {
 		client, server := net.Pipe()
 		go func() { _, _ = io.Copy(io.Discard, client) }()
 		go func() { _, _ = client.Write(slices.Concat(say...)) }()
-		if _, _, err := b.accept(server); !errors.Is(err, errMalformed) && !errors.Is(err, errNoRoute) {
+		if _, _, err := b.accept(&watchedConn{Conn: server}); !errors.Is(err, errMalformed) && !errors.Is(err, errNoRoute) {
 			t.Errorf("%s: %v", name, err)
 		}
 		_ = server.Close()
@@ -128,7 +176,7 @@ func FuzzHandshake(f *testing.F) {
 	f.Add([]byte("\xb2NBAC\x01\x01\x01\x01a\x16\x03\x01\x00\x04\x01\x00\x00\x00"), true)
 	f.Fuzz(func(t *testing.T, said []byte, withSecret bool) {
 		cfg := self("b", 20)
-		cfg.Addr = "127.0.0.1:1"
+		cfg.Addr, cfg.Gossip = "127.0.0.1:1", &overheard{}
 		if withSecret {
 			cfg.Secrets = [][]byte{[]byte("a secret that the fuzzer lacks")}
 		}
@@ -142,7 +190,7 @@ func FuzzHandshake(f *testing.F) {
 		var clock sync.WaitGroup
 		clock.Go(func() {
 			for !n.closed() {
-				n.now.Add(1)
+				n.clock.count.Add(1)
 				runtime.Gosched()
 			}
 		})
@@ -182,7 +230,7 @@ func TestBacklogsAreBounded(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer n.Close()
-	for log := range uint64(maxBacklogs + 1) {
+	for log := range uint64(maxPeers + 1) {
 		n.Send(log+1, []byte("x"))
 	}
 	large := make([]byte, MaxMessage+1)
@@ -192,32 +240,9 @@ func TestBacklogsAreBounded(t *testing.T) {
 	if got := n.Stats().Dropped; got != 3 {
 		t.Errorf("%d dropped, want one for each bound: peers, a message's size, and all bytes", got)
 	}
-	n.tick(n.now.Add(backlogTicks), 1, false)
-	if got := n.Stats().Dropped; got != maxBacklogs+4 || len(n.waiting) != 0 {
+	n.tick(n.clock.count.Add(backlogTicks), 1, false)
+	if got := n.Stats().Dropped; got != maxPeers+4 || len(n.backlogs.byLog)+n.backlogs.size != 0 {
 		t.Errorf("%d dropped once all had expired", got)
-	}
-}
-
-func TestSearchStateIsBoundedAndExpires(t *testing.T) {
-	t.Parallel()
-	n, err := New(Config{Self: Identity{Name: "a"}, Addr: "127.0.0.1:1"})
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer n.Close()
-	var calls, answers []byte
-	for i := range uint64(maxPeers + 1) {
-		var c call
-		c.Sender, c.Seq = "b", i
-		calls, answers = appendCall(calls, c), appendAnswer(answers, answer{Count: 1, Path: []process{{"b", i}}})
-	}
-	err = errors.Join(n.hearCalls(calls), n.hearAnswers(answers))
-	if err != nil || len(n.heldCalls) != maxCalls || len(n.heldBeats) != maxPeers {
-		t.Errorf("%d calls and %d answers are held; %v", len(n.heldCalls), len(n.heldBeats), err)
-	}
-	n.tick(n.now.Add(searchTicks), 1, false)
-	if retried := n.calls.Diffuse(map[string]uint64{"c": 1}).Send; len(retried) > 0 || n.detector.Counter(process{"b", 0}) > 0 {
-		t.Error("they were not forgotten")
 	}
 }
 

@@ -78,6 +78,13 @@ func (q *queue) pop(written []byte) (batch, bool) {
 	return b, true
 }
 
+// seal refuses any more, and keeps what is waiting.
+func (q *queue) seal() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.closed = true
+}
+
 // close returns what was still waiting.
 func (q *queue) close() []batch {
 	q.mu.Lock()

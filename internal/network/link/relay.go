@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"time"
 )
 
@@ -34,15 +33,21 @@ func askRelay(l leg, route []string) error {
 // relay extends the chain that has come as far as in. It serves only peers that
 // have a link with this node, and dials only such peers.
 func (n *Node) relay(in leg, route []string) (err error) {
-	n.mu.RLock()
-	addr := ""
-	if n.linked(in.name) && n.linked(route[0]) {
-		addr = n.names[route[0]].addr
+	var f *flight
+	var addr string
+	n.mu.Lock()
+	if next := n.view.holder(route[0]); next.direct() && n.view.holder(in.name).direct() {
+		f, addr = n.dialer.begin(detours, n.clock.now(), time.Now()), next.addr
 	}
-	n.mu.RUnlock()
-	if addr == "" {
+	n.mu.Unlock()
+	if f == nil {
 		return errNoRoute
 	}
+	defer func() {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.dialer.end(f)
+	}()
 	load := n.splices.Add(1)
 	defer func() {
 		if err != nil {
@@ -58,7 +63,7 @@ func (n *Node) relay(in leg, route []string) (err error) {
 	}
 	hangUp := func() { _, _ = in.raw.Close(), socket.Close() }
 	stop := context.AfterFunc(n.ctx, hangUp)
-	out, err := n.greet(socket, true)
+	out, err := n.greet(&watchedConn{Conn: socket}, true)
 	if err == nil {
 		err = askRelay(out, route)
 	}
@@ -86,9 +91,9 @@ func (n *Node) pump(from, to leg) {
 	buf := make([]byte, batchSize/2)
 	var renewed time.Time
 	for cut := false; ; {
-		if now := time.Now(); now.Sub(renewed) > n.ticks(idleBeatTicks) {
+		if now := time.Now(); now.Sub(renewed) > n.clock.ticks(idleBeatTicks) {
 			renewed = now
-			deadline := now.Add(n.ticks(spliceTicks))
+			deadline := now.Add(n.clock.ticks(spliceTicks))
 			_, _ = from.raw.SetReadDeadline(deadline), to.raw.SetWriteDeadline(deadline)
 		}
 		size, err := from.stream.Read(buf)
@@ -102,10 +107,4 @@ func (n *Node) pump(from, to leg) {
 			return
 		}
 	}
-}
-
-func (n *Node) dialTCP(addr string) (net.Conn, error) {
-	// Heartbeats do the work of TCP's keep-alive.
-	d := net.Dialer{Timeout: n.ticks(handshakeTicks), KeepAlive: -1}
-	return d.DialContext(n.ctx, "tcp", addr)
 }

@@ -3,38 +3,53 @@ package link
 import (
 	"maps"
 	"slices"
+	"time"
 
+	"github.com/nbac/nbac/internal/network/throttle"
 	"github.com/nbac/nbac/internal/protocol/quiescent"
 )
 
-// A node that misses a peer finds a route to it in three steps, all over
-// direct links:
+// search finds a route to a peer that a node has a message for and cannot reach:
 //
-//  1. It calls the peer's name, by quasi-reliable send.
-//  2. The peer, if the call reaches it, answers with one heartbeat, which is
-//     diffused and records its path. The call's own path would not do, since a
-//     call may have waited somewhere for a link to come up.
-//  3. When the peer's counter rises, the node dials back along that path.
+//  1. The node calls the peer's name to a few helpers. Each passes the call to
+//     the peer, over a link that it makes if it has none.
+//  2. The peer answers with one heartbeat, which goes back to those who called
+//     and records its path.
+//  3. When the peer's counter rises, the node dials along that path.
 //
-// A dead peer never answers, so it costs one call from each node and no more.
-// Nothing here makes a peer trusted: only a handshake with it does.
+// A call that brings no answer is repeated, later and wider. Nothing here makes
+// a peer trusted: only a handshake with it does. A search does no I/O.
 type search struct {
-	calls    *quiescent.QuasiReliable[string, struct{}]
+	self     process
+	seq      uint64
 	detector *quiescent.Detector[process]
-	missing  map[string]*missing // by name
 
-	// The ticks at which the two machines are told to forget.
-	heldCalls map[quiescent.ID[string]]uint64
-	heldBeats map[process]uint64
+	quests  map[string]*quest            // this node's own, by the name that is sought
+	callers map[string]map[string]uint64 // by the name that is sought: who waits for its answer, and until when
+	calls   map[callID]uint64            // those already passed on, and until when that is remembered
+	beats   map[process]uint64           // the same for the detector's counters
 
-	answeredAt uint64 // the tick of this node's last answer
-	answerDue  bool
+	own, others throttle.Budget // of calls begun, and of calls passed on
+}
+
+// neighborhood is what a search needs of the view.
+type neighborhood interface {
+	helpers(count int, except []string) []string
+	adjacent(name string) bool
 }
 
 type (
-	call     = quiescent.Copy[string, quiescent.Letter[string, struct{}]]
-	callWork = quiescent.Work[string, quiescent.Letter[string, struct{}]]
-	answer   = quiescent.Beat[process]
+	callID struct {
+		sender string
+		seq    uint64
+	}
+	call struct {
+		callID
+		hops uint64   // how often it may yet be passed from helper to helper
+		to   []string // a node of version 1 seeks many at once
+		got  []string // who has had it
+	}
+	answer = quiescent.Beat[process]
 )
 
 // process is one boot, since a heartbeat counter does not outlive it.
@@ -43,210 +58,135 @@ type process struct {
 	boot uint64
 }
 
-// missing is a peer that has no link, or one that is falling silent.
-type missing struct {
-	wantedAt uint64   // the last tick at which the view or gossip had it
-	calledAt uint64   // the tick of the last call
-	due      uint64   // the tick of the next call; 0 for none
-	heard    *process // its counter has risen since the last dial
-	dialling bool
+// letter is a call or an answer for one member.
+type letter struct {
+	to   string
+	kind kind
+	body []byte
 }
 
+type quest struct {
+	round int
+	due   uint64   // the tick of the next call
+	route []string // found, and not yet dialled
+}
+
+// rounds widen a search. The last is repeated.
+var rounds = [...]struct {
+	helpers     int
+	hops, pause uint64
+}{{3, 0, 4}, {6, 0, 8}, {6, 1, 20}, {6, 3, 40}, {6, maxRoute - 2, 80}, {6, maxRoute - 2, searchTicks}}
+
 const (
-	maxCalls   = 1024 // held at once
-	maxCallees = 128  // names in one call
+	narrowRounds = 2    // all that is spent on a peer that gossip holds dead
+	fanOut       = 3    // helpers to whom a helper passes a call
+	maxCalls     = 1024 // remembered at once
+	maxCallees   = 128  // names in one call
 )
 
 func newSearch(self Identity) search {
+	p := process{self.Name, self.Boot}
 	return search{
-		calls:    quiescent.NewQuasiReliable[string, struct{}](self.Name, self.Boot),
-		detector: quiescent.NewDetector(process{self.Name, self.Boot}),
-		missing:  map[string]*missing{}, heldCalls: map[quiescent.ID[string]]uint64{}, heldBeats: map[process]uint64{},
+		self: p, seq: self.Boot, detector: quiescent.NewDetector(p),
+		quests: map[string]*quest{}, callers: map[string]map[string]uint64{}, calls: map[callID]uint64{}, beats: map[process]uint64{},
+		own: throttle.Budget{PerSecond: 5, Burst: 10}, others: throttle.Budget{PerSecond: 50, Burst: 50},
 	}
 }
 
-// seek is the search's share of a tick.
-func (n *Node) seek(now uint64) {
-	for name := range n.expected {
-		n.miss(name, now)
+// pursue calls name if that is due.
+func (s *search) pursue(name string, alive bool, near neighborhood, now uint64, wall time.Time) []letter {
+	q := s.quests[name]
+	if q == nil {
+		q = &quest{}
+		s.quests[name] = q
 	}
-	for name := range n.names {
-		n.miss(name, now)
+	if now < q.due || !alive && q.round >= narrowRounds || !s.own.Take(wall) {
+		return nil
 	}
-	n.diffuse(now)
-	var callees []string
-	for name, m := range n.missing {
-		switch {
-		case m.dialling:
-		case n.talking(name), m.due == 0 && now > max(m.wantedAt, m.calledAt)+redialTicks:
-			delete(n.missing, name)
-		case m.heard != nil:
-			n.dialRoute(m)
-		case m.due != 0 && now >= m.due && len(callees) < maxCallees:
-			m.due, m.calledAt = 0, now
-			callees = append(callees, name)
+	r := rounds[min(q.round, len(rounds)-1)]
+	q.round, q.due = q.round+1, now+r.pause
+	s.seq++
+	c := call{callID{s.self.name, s.seq}, r.hops, []string{name}, []string{s.self.name}}
+	s.calls[c.callID] = now + searchTicks
+	return c.letters(near.helpers(r.helpers, c.to))
+}
+
+func (c call) letters(to []string) (letters []letter) {
+	body := appendCall(nil, c)
+	for _, name := range to {
+		letters = append(letters, letter{name, kindCall, body})
+	}
+	return letters
+}
+
+// hearCall answers c, or passes it on.
+func (s *search) hearCall(from string, c call, near neighborhood, now uint64, wall time.Time) (letters []letter) {
+	if _, known := s.calls[c.callID]; known || len(s.calls) >= maxCalls {
+		return nil
+	}
+	s.calls[c.callID] = now + searchTicks
+	if slices.Contains(c.to, s.self.name) {
+		letters = append(letters, letter{from, kindAnswer, appendAnswer(nil, s.detector.Beat())})
+	}
+	c.to = slices.DeleteFunc(slices.Clone(c.to), func(name string) bool { return name == s.self.name })
+	if len(c.to) == 0 || !s.others.Take(wall) {
+		return letters
+	}
+	for _, name := range c.to {
+		if s.callers[name] == nil && len(s.callers) < maxCalls {
+			s.callers[name] = map[string]uint64{}
+		}
+		if waiting := s.callers[name]; waiting != nil {
+			waiting[from] = now + handshakeTicks
 		}
 	}
-	if len(callees) > 0 {
-		n.carry(n.calls.Send(struct{}{}, callees...))
+	c.got = append(slices.Clip(c.got), s.self.name)
+	next := slices.Clone(c.to)
+	if c.hops > 0 && slices.ContainsFunc(c.to, func(name string) bool { return !near.adjacent(name) }) {
+		c.hops = min(c.hops, maxRoute-2) - 1
+		next = append(next, near.helpers(fanOut, slices.Concat(c.to, c.got))...)
 	}
-	if n.answerDue {
-		n.answerCall()
-	}
+	return append(letters, c.letters(next)...)
 }
 
-// talking reports whether the holder of name has a link that needs no relief.
-func (n *Node) talking(name string) bool {
-	p := n.names[name]
-	return p != nil && p.conn != nil && !p.conn.failing()
-}
-
-func (n *Node) miss(name string, now uint64) {
-	if n.talking(name) || n.outdated[name] {
-		return
+// hearAnswer passes a on to those who wait for it, and notes its path if this
+// node is one of them.
+func (s *search) hearAnswer(a answer, now uint64) (letters []letter) {
+	from := a.Path[0]
+	q, waiting := s.quests[from.name], s.callers[from.name]
+	if _, held := s.beats[from]; q == nil && waiting == nil || !held && len(s.beats) >= maxPeers {
+		return nil
 	}
-	m := n.missing[name]
-	if m == nil {
-		m = &missing{due: now}
-		if p := n.names[name]; p == nil || !p.seen {
-			m.due += silenceTicks // its first handshake may be under way
-		} else if p.conn == nil {
-			m.due++ // one redial comes first
-		}
-		n.missing[name] = m
-		n.rouse()
+	next, news := s.detector.Receive(a)
+	if !news {
+		return nil
 	}
-	m.wantedAt = now
-}
-
-// recall has m called again, since something has changed.
-func (n *Node) recall(m *missing) {
-	if m != nil && m.due == 0 {
-		m.due = max(n.now.Load()+1, m.calledAt+redialTicks)
-	}
-}
-
-// diffuse retries the calls that a neighbor may lack, and forgets what is old.
-func (n *Node) diffuse(now uint64) {
-	for p, expires := range n.heldBeats {
-		if now >= expires {
-			n.detector.Forget(p)
-			delete(n.heldBeats, p)
+	s.beats[from] = now + searchTicks
+	if q != nil && len(a.Path) > 1 {
+		q.route = nil
+		for _, hop := range s.detector.Route(from) {
+			q.route = append(q.route, hop.name)
 		}
 	}
-	if len(n.heldCalls) == 0 {
-		return
-	}
-	maps.DeleteFunc(n.heldCalls, func(id quiescent.ID[string], expires uint64) bool {
-		if now >= expires {
-			n.calls.Forget(id)
+	delete(s.callers, from.name)
+	for name := range waiting {
+		if len(next.Path) <= maxRoute && !slices.ContainsFunc(a.Path, func(p process) bool { return p.name == name }) {
+			letters = append(letters, letter{name, kindAnswer, appendAnswer(nil, next)})
 		}
-		return now >= expires
+	}
+	return letters
+}
+
+func (s *search) expire(now uint64) {
+	maps.DeleteFunc(s.calls, func(_ callID, until uint64) bool { return now >= until })
+	maps.DeleteFunc(s.callers, func(_ string, waiting map[string]uint64) bool {
+		maps.DeleteFunc(waiting, func(_ string, until uint64) bool { return now >= until })
+		return len(waiting) == 0
 	})
-	counters := map[string]uint64{}
-	for name, p := range n.names {
-		if p.direct() {
-			counters[name] = p.beatAt // rises with its counter, and across its restarts
+	for p, until := range s.beats {
+		if now >= until {
+			s.detector.Forget(p)
+			delete(s.beats, p)
 		}
 	}
-	n.carry(n.calls.Diffuse(counters))
-}
-
-func (n *Node) carry(w callWork) {
-	for _, c := range w.Send {
-		if _, held := n.heldCalls[c.ID]; !held {
-			n.heldCalls[c.ID] = n.now.Load() + searchTicks
-		}
-		n.flood(kindCall, appendCall(nil, c), nil)
-	}
-	for _, d := range w.Deliver {
-		// If the link fails one way, only this end may be able to tell.
-		if p := n.names[d.Sender]; p != nil && p.conn != nil {
-			p.conn.hurry()
-			p.conn.spare()
-		}
-		n.answerCall()
-	}
-}
-
-// answerCall answers at once, but at most once a tick.
-func (n *Node) answerCall() {
-	now := n.now.Load()
-	if n.answerDue = n.answeredAt == now; !n.answerDue {
-		n.answeredAt = now
-		n.flood(kindAnswer, appendAnswer(nil, n.detector.Beat()), nil)
-	}
-}
-
-// flood sends to each neighbor that is not on path. It makes no link busy.
-func (n *Node) flood(k kind, body []byte, path []process) {
-	for name, p := range n.names {
-		onPath := slices.ContainsFunc(path, func(q process) bool { return q.name == name })
-		if p.direct() && !onPath && p.conn.queue.push(k, body, 0) {
-			n.searches.Add(1)
-			p.conn.wakeWriter()
-		}
-	}
-}
-
-func (n *Node) hearCalls(body []byte) error {
-	return decodeEach(body, (*decoder).call, func(c call) {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		if _, held := n.heldCalls[c.ID]; held || len(n.heldCalls) < maxCalls {
-			n.carry(n.calls.Receive(c))
-		}
-	})
-}
-
-func (n *Node) hearAnswers(body []byte) error {
-	return decodeEach(body, (*decoder).answer, func(a answer) {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		from := a.Path[0]
-		if _, held := n.heldBeats[from]; !held && len(n.heldBeats) >= maxPeers {
-			return
-		}
-		before := n.detector.Counter(from)
-		next, news := n.detector.Receive(a)
-		if !news {
-			return
-		}
-		n.heldBeats[from] = n.now.Load() + searchTicks
-		if len(next.Path) <= maxRoute {
-			n.flood(kindAnswer, appendAnswer(nil, next), next.Path)
-		}
-		// The dial waits for the tick, by when a shorter path may have come.
-		if m := n.missing[from.name]; m != nil && n.detector.Counter(from) > before {
-			m.heard = &from
-			n.rouse()
-			if p := n.names[from.name]; p != nil && p.conn != nil {
-				p.conn.spare()
-			}
-		}
-	})
-}
-
-// dialRoute dials m along the path of its last answer.
-func (n *Node) dialRoute(m *missing) {
-	var route []string
-	for _, hop := range n.detector.Route(*m.heard) {
-		route = append(route, hop.name)
-	}
-	m.heard = nil
-	if len(route) < 2 || !n.linked(route[0]) || n.failed.Load() {
-		n.recall(m)
-		return
-	}
-	first := n.names[route[0]]
-	first.conn.hurry() // if it is dead too, the next answer will avoid it
-	m.dialling = true
-	addr := first.addr
-	n.running.Go(func() {
-		n.connect(addr, route)
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		m.dialling = false
-		n.recall(m)
-	})
 }

@@ -1,84 +1,65 @@
 package link
 
-// maxBacklogs is the most peers not yet seen for which messages are held. All
-// together they get the room of one queue.
-const maxBacklogs = 256
-
-// backlog holds messages for a peer that has not been seen since this node
-// started, in the hope that a link is being set up. It is under Node.mu.
-type backlog struct {
-	queue
-	expires uint64
-}
-
 // Send copies msg into the queue for the peer with the given log, and never
-// blocks. It drops msg if the peer is suspected or the queue is full.
+// blocks. If there is no link, msg waits for one to be made. It is dropped if
+// the peer is suspected or the queue is full.
 func (n *Node) Send(to uint64, msg []byte) {
 	if len(msg) > MaxMessage || !n.enqueue(to, msg) {
 		n.dropped.Add(1)
 	}
 }
 
-// Watch counts the silence of a peer, as if there were something to send to it.
-func (n *Node) Watch(log uint64) {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	if p := n.logs[log]; p != nil && p.conn != nil {
-		p.conn.hurry()
-	}
-}
-
 func (n *Node) enqueue(to uint64, msg []byte) bool {
-	n.mu.RLock()
-	if p := n.logs[to]; p != nil && p.seen {
-		c := p.conn
-		n.mu.RUnlock()
-		return c != nil && c.send(msg, 1)
+	if c := n.linkTo(to); c != nil && c.send(msg, 1) {
+		return true
 	}
-	n.mu.RUnlock()
-
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if p := n.logs[to]; p != nil && p.seen {
-		return p.conn != nil && p.conn.send(msg, 1)
+	p, m := n.view.logs[to], n.want(to)
+	if p != nil && p.conn != nil {
+		return p.conn.send(msg, 1)
 	}
-	size := len(msg)
-	for _, b := range n.waiting {
-		size += b.size
-	}
-	if size > queueSize {
+	// A peer not yet seen may be about to appear.
+	_, isRefused := n.view.refused[to]
+	if p != nil && p.seen && (m == nil || m.suspected()) || isRefused || to == n.cfg.Self.Log || n.closed() {
 		return false
 	}
-	b := n.waiting[to]
-	if b == nil {
-		_, isRefused := n.refused[to]
-		if isRefused || to == n.cfg.Self.Log || len(n.waiting) >= maxBacklogs || n.closed() {
-			return false
-		}
-		b = &backlog{expires: n.now.Load() + backlogTicks}
-		n.waiting[to] = b
-	}
-	return b.push(kindData, msg, 1)
+	return n.backlogs.hold(to, kindData, msg, n.clock.now()+backlogTicks)
 }
 
-// releaseBacklog sends what waited for log to c, or drops it if c is nil.
-func (n *Node) releaseBacklog(log uint64, c *conn) {
-	b := n.waiting[log]
-	if b == nil {
+// Watch is a Send with no message: it keeps or makes a link to the peer, and
+// has its silence counted.
+func (n *Node) Watch(log uint64) {
+	if c := n.linkTo(log); c != nil {
+		c.use()
 		return
 	}
-	delete(n.waiting, log)
-	for _, batch := range b.close() {
-		if c == nil || !c.send(batch.payload(), batch.messages) {
-			n.dropped.Add(uint64(batch.messages))
-		}
-	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.want(log)
 }
 
-func (n *Node) expireBacklogs(now uint64) {
-	for log, b := range n.waiting {
-		if now >= b.expires {
-			n.releaseBacklog(log, nil)
-		}
+func (n *Node) linkTo(log uint64) *conn {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	if p := n.view.logs[log]; p != nil {
+		return p.conn
 	}
+	return nil
+}
+
+// want notes that there is a message for log, and returns its member if it has one.
+func (n *Node) want(log uint64) *member {
+	m, now := n.view.held(log), n.clock.now()
+	if m == nil {
+		return nil
+	}
+	if m.holder.conn != nil {
+		m.holder.conn.use()
+	} else if m.cold() && m.waitingSince == 0 || !m.wanted(now) {
+		n.view.open[m] = true
+		n.wakeTender()
+	}
+	m.wantedUntil = now + wantTicks
+	return m
 }

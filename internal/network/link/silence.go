@@ -45,9 +45,9 @@ func (w *watchedConn) Read(b []byte) (int, error) {
 }
 
 // hurry makes the link busy: both ends beat every tick, and silence is counted.
-func (c *conn) hurry() { c.busyUntil.Store(c.node.rouse()) }
+func (c *conn) hurry() { c.busyUntil.Store(c.node.clock.rouse()) }
 
-func (c *conn) busy() bool { return c.node.now.Load() < c.busyUntil.Load() }
+func (c *conn) busy() bool { return c.node.clock.now() < c.busyUntil.Load() }
 
 // failing reports whether the link has been silent for long enough to seek a
 // relay, which can then take over before the peer is suspected.
@@ -85,15 +85,4 @@ func (c *conn) tick(now, step uint64, idleBeat bool) bool {
 		c.beat()
 	}
 	return fast
-}
-
-// Doubt says that some other source holds the named peer dead. Its link is
-// probed, and dropped unless it answers.
-func (n *Node) Doubt(name string) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	delete(n.expected, name)
-	if p := n.names[name]; p != nil && p.conn != nil {
-		p.conn.hurry()
-	}
 }

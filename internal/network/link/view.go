@@ -1,50 +1,28 @@
 package link
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
+	"maps"
 	"slices"
 )
 
-// maxPeers is the most logs that a node remembers.
-const maxPeers = 4096
+const (
+	maxPeers = 4096 // the most names, and the most logs, that a node remembers
+	maxBeats = 32   // heartbeats made up at one time for peers that have no link
+)
 
-// peer is what is remembered of one log.
-type peer struct {
-	hello        // from its latest boot
-	seen    bool // it was reached at some time in this node's boot
-	left    bool
-	conn    *conn  // nil while there is no link
-	counter uint64 // its heartbeat counter
-	beatAt  uint64 // the tick of the last Handler.Heartbeat
-	told    Peer   // the last Handler.PeerChanged, less Synced
-}
-
-func (p *peer) reachable() bool { return p.conn != nil }
-
-func (p *peer) direct() bool { return p.conn != nil && p.conn.via == "" }
-
-func (p *peer) public() Peer {
-	public := Peer{
-		Identity: p.Identity, Addr: p.addr, Synced: p.synced, Suspected: !p.reachable(), Leaving: p.leaving || p.left,
-		Left: p.left, Wire: p.wire, Stateless: p.stateless, Offers: p.offers,
-	}
-	if p.conn != nil {
-		public.Via = p.conn.via
-	}
-	return public
-}
-
-// view is the node's table of peers, under Node.mu.
+// view is the table of members. It does no I/O, and has no lock or clock.
 type view struct {
+	self card
 	// logs also holds those that were forgotten or lost their name, so that a
 	// restored copy of one is still caught.
-	logs     map[uint64]*peer
-	names    map[string]*peer  // the members: the log that holds each name
-	refused  map[uint64]string // why, by log
-	outdated map[string]bool   // by name
-	news     news
+	logs    map[uint64]*peer
+	members map[string]*member
+	refused map[uint64]string // why, by log
+	// open holds the members that need tending, so that the rest cost nothing.
+	open map[*member]bool
+	turn []string // the names still to come in this round of beat
+	news news
 }
 
 // news is what the handler has yet to hear of an update.
@@ -53,8 +31,11 @@ type news struct {
 	beats   []Identity
 }
 
-func newView(self Identity, roster []Peer) view {
-	v := view{logs: map[uint64]*peer{}, names: map[string]*peer{}, refused: map[uint64]string{}, outdated: map[string]bool{}}
+func newView(self card, roster []Peer) view {
+	v := view{
+		self: self, logs: map[uint64]*peer{}, members: map[string]*member{},
+		refused: map[uint64]string{}, open: map[*member]bool{},
+	}
 	for _, r := range roster {
 		if r.Log == self.Log {
 			continue
@@ -62,77 +43,88 @@ func newView(self Identity, roster []Peer) view {
 		p := &peer{hello: hello{Identity: r.Identity, addr: r.Addr, synced: r.Synced, leaving: r.Leaving}}
 		v.logs[p.Log] = p
 		if p.Name != self.Name {
-			v.names[p.Name] = p
+			v.member(p.Name).holder = p
 		}
 	}
 	return v
 }
 
-func (v *view) isMember(p *peer) bool { return v.names[p.Name] == p }
-
-func (v *view) dismiss(p *peer) {
-	if v.isMember(p) {
-		delete(v.names, p.Name)
+// member returns the entry for a name, new if need be, and has it tended.
+func (v *view) member(name string) *member {
+	m := v.members[name]
+	if m == nil {
+		m = &member{name: name}
+		v.members[name] = m
 	}
-	p.told = Peer{}
+	v.open[m] = true
+	return m
 }
 
-// linked reports whether a direct link leads to the holder of name.
-func (v *view) linked(name string) bool {
-	p := v.names[name]
-	return p != nil && p.direct()
+// held returns the member whose name the log holds, if it holds one.
+func (v *view) held(log uint64) *member {
+	if p := v.logs[log]; p != nil {
+		if m := v.members[p.Name]; m != nil && m.holder == p {
+			return m
+		}
+	}
+	return nil
 }
 
-// publish queues a PeerChanged if p differs from what the handler last heard.
-func (v *view) publish(p *peer) {
-	now := p.public()
+func (v *view) holder(name string) *peer {
+	if m := v.members[name]; m != nil {
+		return m.holder
+	}
+	return nil
+}
+
+func (v *view) dismiss(m *member) {
+	if m.holder.stateless { // it has no directory to restore
+		delete(v.logs, m.holder.Log)
+	}
+	m.holder.told, m.holder, v.open[m] = Peer{}, nil, true
+}
+
+// publish queues a PeerChanged if m differs from what the handler last heard.
+func (v *view) publish(m *member) {
+	p := m.holder
+	if p == nil || !p.seen {
+		return
+	}
+	now := m.public()
 	now.Synced = 0
-	if v.isMember(p) && now != p.told {
-		p.told = now
-		v.news.changes = append(v.news.changes, p.public())
+	if now == p.told {
+		return
 	}
-}
-
-// update changes the view and then tells the handler.
-func (n *Node) update(change func()) {
-	n.order.Lock()
-	n.mu.Lock()
-	change()
-	fresh := n.news
-	n.news = news{}
-	n.mu.Unlock()
-	for _, p := range fresh.changes {
-		if !n.closed() {
-			n.handler.PeerChanged(p)
-		}
+	if m.cold() && (p.told.Suspected || p.told.Identity != p.Identity) {
+		v.news.beats = append(v.news.beats, p.Identity)
 	}
-	n.order.Unlock()
-	for _, id := range fresh.beats {
-		if !n.closed() {
-			n.handler.Heartbeat(id)
-		}
-	}
+	p.told = now
+	v.news.changes = append(v.news.changes, m.public())
 }
 
 // judge rules on whether the sender of h may be a member.
-func (n *Node) judge(h hello) verdict {
-	if reason, ok := n.refused[h.Log]; ok {
+func (v *view) judge(h hello) verdict {
+	ruling := v.judgeLog(h)
+	if rival := v.rival(h); ruling.ruling == welcome && rival != nil {
+		return duplicate(h, rival.holder.addr)
+	}
+	return ruling
+}
+
+func (v *view) judgeLog(h hello) verdict {
+	if reason, ok := v.refused[h.Log]; ok {
 		return verdict{refused, reason}
 	}
-	if h.Name == n.cfg.Self.Name || h.Log == n.cfg.Self.Log {
-		return duplicate(h, n.cfg.Addr)
+	if h.Name == v.self.Name || h.Log == v.self.Log {
+		return duplicate(h, v.self.addr)
 	}
 	// Rule 7: a log that has lost what it synced has forgotten its promises.
-	p := n.logs[h.Log]
-	if p != nil && p.Boot != h.Boot && (h.Starts <= p.Starts || h.openedAt < p.synced) {
+	if p := v.logs[h.Log]; p != nil && p.Boot != h.Boot && (h.Starts <= p.Starts || h.openedAt < p.synced) {
 		return verdict{restored, fmt.Sprintf("the log of %q was at position %d in start %d, but start %d found it at %d",
 			h.Name, p.synced, p.Starts, h.Starts, h.openedAt)}
 	}
-	if rival := n.rival(h); rival != nil {
-		return duplicate(h, rival.addr)
-	}
-	if p == nil && len(n.names) >= maxPeers {
-		return verdict{tooManyPeers, fmt.Sprintf("%q already has %d peers", n.cfg.Self.Name, maxPeers)}
+	if v.members[h.Name] == nil && len(v.members) >= maxPeers {
+		return verdict{tooManyPeers, fmt.Sprintf("%q already has %d peers", v.self.Name, maxPeers)}
 	}
 	return verdict{ruling: welcome}
 }
@@ -141,52 +133,41 @@ func duplicate(h hello, holder string) verdict {
 	return verdict{duplicateName, fmt.Sprintf("%q at %s has the name or the log of the running node at %s", h.Name, h.addr, holder)}
 }
 
-// rival returns another boot, still reachable, with the name or the log in h.
-func (v *view) rival(h hello) *peer {
-	for _, p := range []*peer{v.names[h.Name], v.logs[h.Log]} {
-		if p != nil && p.Identity != h.Identity && p.reachable() {
-			return p
+// rival returns another boot, still trusted, with the name or the log in h. One
+// with no link, whose very address the newcomer has, is none.
+func (v *view) rival(h hello) *member {
+	for _, m := range []*member{v.members[h.Name], v.held(h.Log)} {
+		if m != nil && !m.suspected() && m.holder.Identity != h.Identity && (!m.cold() || m.holder.addr != h.addr) {
+			return m
 		}
 	}
 	return nil
 }
 
 // admit makes the sender of h, which judge has welcomed, the holder of its name.
-func (n *Node) admit(h hello) *peer {
-	p := n.logs[h.Log]
-	if p == nil {
-		n.makeRoom()
-		p = &peer{}
-		n.logs[h.Log] = p
-	}
-	if old := n.names[h.Name]; old != nil && old != p {
-		n.publish(old) // as suspected, if it is known only from the roster
-		n.dismiss(old)
-		if old.stateless {
-			delete(n.logs, old.Log)
+func (v *view) admit(h hello) *member {
+	m, p := v.member(h.Name), v.logs[h.Log]
+	for _, old := range []*member{m, v.held(h.Log)} {
+		if old != nil && old.holder != nil && old.holder.Identity != h.Identity {
+			// The boot is over. The handler hears so also of a log that loses its name unseen.
+			old.holder.seen = old.holder.seen || old.holder != p
+			old.fail(1)
+			v.publish(old)
+			v.dismiss(old)
 		}
 	}
+	if p == nil {
+		v.makeRoom()
+		p = &peer{}
+	}
 	if p.Identity != h.Identity {
-		n.dismiss(p)
-		p.counter = 0
+		p.counter, p.left, m.detoured = 0, false, false
 	}
 	h.synced = max(h.synced, p.synced)
-	p.hello, p.seen, p.left = h, true, false
-	delete(n.outdated, h.Name)
-	n.names[h.Name] = p
-	return p
-}
-
-// announce tells the handler of a new way to p, and sends what waited for one.
-func (n *Node) announce(p *peer) {
-	n.releaseBacklog(p.Log, p.conn)
-	n.publish(p)
-	p.beatAt = n.now.Load()
-	n.news.beats = append(n.news.beats, p.Identity)
-	n.rouse()
-	for _, m := range n.missing { // the new link may lead to them
-		n.recall(m)
-	}
+	p.hello, p.seen = h, true
+	v.logs[h.Log], m.holder = p, p
+	m.failedAt, m.check, m.attempt = 0, false, attempt{socket: m.socket, relaying: m.relaying}
+	return m
 }
 
 func (v *view) makeRoom() {
@@ -194,100 +175,105 @@ func (v *view) makeRoom() {
 		if len(v.logs) < maxPeers {
 			return
 		}
-		if !v.isMember(p) && !p.reachable() {
+		if v.held(log) == nil && p.conn == nil {
 			delete(v.logs, log)
 		}
 	}
 }
 
-// lose takes a closed connection out of the view. Its peer is suspected at
-// once, unless another connection has taken over.
-func (n *Node) lose(c *conn) {
-	lost := false
-	n.update(func() {
-		delete(n.conns, c)
-		if p := n.logs[c.peer.Log]; p != nil && p.conn == c {
-			p.conn = nil
-			p.left = errors.Is(c.cause, errLeft) || c.wire == 1 && p.leaving && errors.Is(c.cause, errGoodbye)
-			n.rouse() // to redial, and to search
-			lost = n.isMember(p) && !p.leaving
-			n.publish(p)
+// hear takes what gossip now says of a name.
+func (v *view) hear(c card, alive bool, now uint64) {
+	if v.members[c.Name] == nil && (!alive || len(v.members) >= maxPeers) {
+		return
+	}
+	m := v.member(c.Name)
+	was, returned := m.rumor, alive && (!m.alive || m.rumor.Identity != c.Identity)
+	if m.rumor, m.alive = c, alive; returned || !alive || c.wire != was.wire {
+		m.judged, m.outdated = false, false
+	}
+	if returned {
+		if m.due, m.pause = 0, 0; !m.wanted(now) {
+			m.failedAt = 0
 		}
-	})
+	}
+	if p := m.holder; p != nil && p.Identity == c.Identity {
+		p.leaving, p.left = c.leaving || p.leaving && !was.leaving, p.left || c.left
+	}
+	if p := m.holder; p != nil && p.conn != nil && !m.vouched() {
+		p.conn.hurry() // it is dropped unless it answers
+	}
+	v.review(m, now)
+}
+
+// review draws the conclusions from all that is known of m, and from the time.
+func (v *view) review(m *member, now uint64) {
+	if m.failedAt != 0 && now >= m.failedAt+forgiveTicks && !m.wanted(now) {
+		m.failedAt = 0
+	}
+	if !m.cold() || !m.wanted(now) {
+		m.waitingSince, m.hope = 0, false
+	} else if m.overdue(now) {
+		m.fail(now)
+	}
+	if m.cold() && m.waitingSince == 0 && now >= max(m.errandUntil, m.due) {
+		m.pause = 0
+	}
+	if v.believable(m) {
+		v.admit(m.rumor.hello)
+	}
+	v.publish(m)
+}
+
+// believable reports whether the card in m's rumor is enough to admit its boot.
+func (v *view) believable(m *member) bool {
+	c, p := m.rumor, v.logs[m.rumor.Log]
 	switch {
-	case n.closed():
-	case errors.Is(c.cause, errMalformed), errors.Is(c.cause, errRejected):
-		n.warn.Warn("dropped a link that carried bad data", c.peer.Name, c.cause)
-	case lost && !errors.Is(c.cause, errGoodbye):
-		n.warn.Warn("lost the link to a peer", c.peer.Name, c.cause)
-	default:
-		n.log.Debug("link closed", "peer", c.peer.Name, "cause", c.cause)
-	}
-}
-
-// Peers returns the holder of each name, sorted by name. One that is known only
-// from the roster is Suspected, and the handler has not heard of it.
-func (n *Node) Peers() []Peer {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	peers := make([]Peer, 0, len(n.names))
-	for _, p := range n.names {
-		peers = append(peers, p.public())
-	}
-	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
-	return peers
-}
-
-// Refuse drops a log from the view for good. When it next dials, which it does
-// on losing its link, its handler's Fatal is given the reason.
-func (n *Node) Refuse(log uint64, reason string) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.refused[log] = reason
-	n.releaseBacklog(log, nil)
-	for c := range n.conns {
-		if c.peer.Log == log {
-			c.close(ErrRefused)
-		}
-	}
-	if p := n.logs[log]; p != nil {
-		n.dismiss(p)
-		delete(n.logs, log)
-	}
-}
-
-// Forget drops a log from the view and stops redialling it, until it makes a
-// new link. If it already has, nothing happens, and Forget reports false.
-func (n *Node) Forget(log uint64) bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	p := n.logs[log]
-	if p != nil && p.reachable() {
+	case !m.alive || m.judged || c.left || c.wire == 1 || c.certified || v.self.certified:
+		return false
+	case p != nil && p.Identity == c.Identity && (p.left || p.seen && m.holder == p):
+		return false
+	case m.holder == nil && m.failedAt != 0: // forgotten, and gossip lags behind
 		return false
 	}
-	n.releaseBacklog(log, nil)
-	if p != nil && n.isMember(p) {
-		n.dismiss(p)
-		delete(n.expected, p.Name)
-	}
-	if p != nil && p.stateless { // it has no directory to restore
-		delete(n.logs, log)
-	}
-	return true
+	// Gossip has asked both boots before it gives one the other's name.
+	rival := v.rival(c.hello)
+	return v.judgeLog(c.hello).ruling == welcome && (rival == nil || rival == m && m.cold())
 }
 
-func (n *Node) noteOutdated(name string) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if len(n.outdated) < maxPeers {
-		n.outdated[name] = true
+// beat makes up heartbeats for a few of the peers that only gossip holds alive,
+// each in its turn. A peer that is needed gets a link, and real ones.
+func (v *view) beat() {
+	if len(v.turn) == 0 {
+		v.turn = slices.Collect(maps.Keys(v.members))
 	}
+	count := min(len(v.turn), maxBeats)
+	for _, name := range v.turn[:count] {
+		if m := v.members[name]; m != nil && m.cold() {
+			v.news.beats = append(v.news.beats, m.holder.Identity)
+		}
+	}
+	v.turn = v.turn[count:]
 }
 
-// Outdated reports whether this node is stateless, and the named member speaks
-// only version 1. Such a member is no peer.
-func (n *Node) Outdated(name string) bool {
-	n.mu.RLock()
-	defer n.mu.RUnlock()
-	return n.outdated[name]
+// helpers picks trusted members at random: first those with a direct link, and
+// among those the durable, since they have the most links themselves.
+func (v *view) helpers(count int, except []string) []string {
+	var durable, stateless, cold []string
+	for name, m := range v.members {
+		switch p := m.holder; {
+		case slices.Contains(except, name):
+		case m.cold():
+			cold = append(cold, name)
+		case !p.direct() || !p.talking():
+		case p.stateless:
+			stateless = append(stateless, name)
+		default:
+			durable = append(durable, name)
+		}
+	}
+	all := slices.Concat(durable, stateless, cold)
+	return all[:min(len(all), count)]
 }
+
+// adjacent reports whether a direct link that talks leads to the named member.
+func (v *view) adjacent(name string) bool { return v.holder(name).direct() && v.holder(name).talking() }

@@ -24,13 +24,14 @@ const (
 	kindCall
 	kindAnswer
 	kindLeft // since version 2: the goodbye of a node that has drained
+	kindRest // since version 2: the last frame on a link that was idle
 )
 
 const (
 	headerSize    = 5
 	maxHandshake  = 2 << 10 // the longest body of a hello, a route or a verdict
 	maxSearch     = 2 << 20 // the longest body of calls or answers
-	heartbeatSize = 18
+	heartbeatSize = 19
 )
 
 var errMalformed = errors.New("malformed frame")
@@ -44,7 +45,7 @@ func (k kind) limit() (size uint32, allowed bool) {
 		return maxSearch, true
 	case kindHeartbeat:
 		return heartbeatSize, true
-	case kindGoodbye, kindLeft:
+	case kindGoodbye, kindLeft, kindRest:
 		return 0, true
 	}
 	return 0, false
@@ -179,7 +180,9 @@ func decodeVerdict(body []byte) (verdict, error) {
 type heartbeat struct {
 	counter, synced uint64
 	leaving         bool
-	busy            bool // the sender is counting silence, and wants a heartbeat every tick
+	busy            bool  // the sender is counting silence, and wants a heartbeat every tick
+	wire            uint8 // of the connection; the rest is sent from version 2 on
+	idle            bool  // the sender could do without the link
 }
 
 func (h heartbeat) frame(b []byte) []byte {
@@ -187,11 +190,15 @@ func (h heartbeat) frame(b []byte) []byte {
 	b = binary.BigEndian.AppendUint64(b, h.counter)
 	b = binary.BigEndian.AppendUint64(b, h.synced)
 	b = appendBool(appendBool(b, h.leaving), h.busy)
+	if h.wire > 1 {
+		b = appendBool(b, h.idle)
+	}
 	return endFrame(b)
 }
 
-func decodeHeartbeat(body []byte) (heartbeat, error) {
+func decodeHeartbeat(body []byte, wire uint8) (heartbeat, error) {
 	d := decoder{rest: body}
-	h := heartbeat{counter: d.uint64(), synced: d.uint64(), leaving: d.bool(), busy: d.bool()}
+	h := heartbeat{counter: d.uint64(), synced: d.uint64(), leaving: d.bool(), busy: d.bool(), wire: wire}
+	h.idle = wire > 1 && d.bool()
 	return h, d.finish()
 }

@@ -13,17 +13,17 @@ func decodeRoute(body []byte) ([]string, error) {
 	return route, d.finish()
 }
 
-// appendCall names at most maxPeers in Got. To leave some out is only to know less.
+// appendCall names at most maxPeers in got. To leave some out is only to know less.
 func appendCall(b []byte, c call) []byte {
-	b = appendString(b, c.Sender)
-	b = binary.BigEndian.AppendUint64(b, c.Seq)
-	b = binary.BigEndian.AppendUint64(b, c.Round)
-	return appendStrings(appendStrings(b, c.Body.To), c.Got[:min(len(c.Got), maxPeers)])
+	b = appendString(b, c.sender)
+	b = binary.BigEndian.AppendUint64(b, c.seq)
+	b = binary.BigEndian.AppendUint64(b, c.hops)
+	return appendStrings(appendStrings(b, c.to), c.got[:min(len(c.got), maxPeers)])
 }
 
 func (d *decoder) call() (c call) {
-	c.Sender, c.Seq, c.Round = d.string(), d.uint64(), d.uint64()
-	c.Body.To, c.Got = d.strings(maxCallees), d.strings(maxPeers)
+	c.sender, c.seq, c.hops = d.string(), d.uint64(), d.uint64()
+	c.to, c.got = d.strings(maxCallees), d.strings(maxPeers)
 	return c
 }
 

@@ -31,18 +31,18 @@ func golden(t testing.TB) map[string][]byte {
 func frameOf(k kind, body []byte) []byte { return endFrame(append(startFrame(nil, k), body...)) }
 
 // recode decodes a body and encodes it again, as a whole frame.
-func recode(k kind, body []byte) ([]byte, error) {
+func recode(k kind, body []byte, wire uint8) ([]byte, error) {
 	var again []byte
 	var err error
 	switch k {
 	case kindHello:
-		h, err := decodeHello(body, 1)
+		h, err := decodeHello(body, wire)
 		return h.frame(), err
 	case kindVerdict:
 		v, err := decodeVerdict(body)
 		return v.frame(), err
 	case kindHeartbeat:
-		h, err := decodeHeartbeat(body)
+		h, err := decodeHeartbeat(body, wire)
 		return h.frame(nil), err
 	case kindRoute:
 		route, err := decodeRoute(body)
@@ -58,8 +58,7 @@ func recode(k kind, body []byte) ([]byte, error) {
 }
 
 func TestVersion1Frames(t *testing.T) {
-	c := call{Round: 9, Got: []string{"a", "c"}}
-	c.Sender, c.Seq, c.Body.To = "a", 8, []string{"b"}
+	c := call{callID{"a", 8}, 9, []string{"b"}, []string{"a", "c"}}
 	var q queue
 	q.push(kindData, []byte("one"), 1)
 	q.push(kindData, []byte("two"), 1)
@@ -79,7 +78,7 @@ func TestVersion1Frames(t *testing.T) {
 		if !bytes.Equal(got, want[name]) {
 			t.Errorf("%s is written as %x, want %x", name, got, want[name])
 		}
-		if again, err := recode(kind(want[name][0]), want[name][headerSize:]); err != nil || !bytes.Equal(again, want[name]) {
+		if again, err := recode(kind(want[name][0]), want[name][headerSize:], 1); err != nil || !bytes.Equal(again, want[name]) {
 			t.Errorf("%s is read as %x, %v", name, again, err)
 		}
 	}
@@ -102,8 +101,10 @@ func FuzzFrame(f *testing.F) {
 				return
 			}
 		}
-		if again, err := recode(k, body); err == nil && !bytes.HasPrefix(input, again) {
-			t.Errorf("%x is read as %x", input, again)
+		for _, wire := range []uint8{1, 2} {
+			if again, err := recode(k, body, wire); err == nil && !bytes.HasPrefix(input, again) {
+				t.Errorf("%x is read as %x in version %d", input, again, wire)
+			}
 		}
 	})
 }

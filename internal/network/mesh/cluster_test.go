@@ -103,7 +103,7 @@ func nextBoot(old *node) func(*mesh.Config) {
 	}
 }
 
-// cluster starts nodes that know only the first, and waits for a full mesh.
+// cluster starts nodes that know only the first, and waits until each trusts all.
 func cluster(t testing.TB, size int) []*node {
 	t.Helper()
 	nodes := []*node{start(t, "n0")}

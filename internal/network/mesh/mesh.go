@@ -1,14 +1,15 @@
 // Package mesh joins gossip (package gossip) and links (package link) on one
 // port, into one view of the cluster.
 //
-// Gossip finds the peers, and the links have the last word on them: a peer that
-// gossip holds alive is dialled, and one that it holds dead is probed.
+// Gossip says who the members are and which are alive. Links are made to those
+// that there is something to send to, and while one is up it has the last word.
 package mesh
 
 import (
 	"crypto/tls"
 	"net"
 	"sync"
+	"time"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -57,6 +58,8 @@ type Config struct {
 	Logger   hclog.Logger
 	// Cut is for tests: what is sent to a peer vanishes while it returns true.
 	Cut func(peerName string) bool
+	// Idle is for tests: how long an unused link is kept.
+	Idle time.Duration
 }
 
 // Mesh is safe for concurrent use.
@@ -68,24 +71,29 @@ type Mesh struct {
 
 // New checks cfg and binds the port. Nothing else happens until Start.
 func New(cfg Config) (*Mesh, error) {
+	links := link.Config{
+		Self: cfg.Self, Roster: cfg.Roster, Secrets: cfg.Secrets, TLS: cfg.TLS, WAN: cfg.WAN,
+		Stateless: cfg.Stateless, Offers: cfg.Offers, OpenedAt: cfg.OpenedAt, Synced: cfg.Synced,
+		Logger: cfg.Logger, Cut: cfg.Cut, Idle: cfg.Idle,
+	}
+	if links.Synced == nil {
+		links.Synced = func() uint64 { return cfg.OpenedAt }
+	}
 	m := &Mesh{}
 	var err error
 	m.gossip, err = gossip.New(gossip.Config{
 		Name: cfg.Self.Name, Listen: cfg.Listen, Advertise: cfg.Advertise, Peers: cfg.Peers,
 		Secrets: cfg.Secrets, Insecure: cfg.Insecure, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
-		Ephemeral: cfg.Stateless,
-		OnChange:  m.hearGossip,
-		Share:     func(conn net.Conn) { m.links.Accept(conn) },
+		Card: links.Card(), Ephemeral: cfg.Stateless, Pulse: links.Synced,
+		OnChange: func(from gossip.Member) { m.links.Hear(rumor(from)) },
+		OnPulse:  func(from gossip.Member, synced uint64) { m.links.HearPosition(rumor(from), synced) },
+		Share:    func(conn net.Conn) { m.links.Accept(conn) },
 	})
 	if err != nil {
 		return nil, err
 	}
-	m.links, err = link.New(link.Config{
-		Self: cfg.Self, Addr: m.gossip.Addr(), Seeds: cfg.Peers, Roster: cfg.Roster,
-		Secrets: cfg.Secrets, TLS: cfg.TLS, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
-		OpenedAt: cfg.OpenedAt, Synced: cfg.Synced, Stateless: cfg.Stateless, Offers: cfg.Offers,
-	})
-	if err != nil {
+	links.Addr, links.Seeds, links.Gossip = m.gossip.Addr(), m.gossip.Seeds(), m.gossip
+	if m.links, err = link.New(links); err != nil {
 		_ = m.gossip.Close()
 		return nil, err
 	}
@@ -95,12 +103,8 @@ func New(cfg Config) (*Mesh, error) {
 	return m, nil
 }
 
-func (m *Mesh) hearGossip(member gossip.Member) {
-	if member.Alive {
-		m.links.Expect(member.Name, member.Addr)
-	} else {
-		m.links.Doubt(member.Name)
-	}
+func rumor(m gossip.Member) link.Rumor {
+	return link.Rumor{Name: m.Name, Addr: m.Addr, Card: m.Card, Alive: m.Alive}
 }
 
 // Start joins the cluster, and does not wait for it.
@@ -114,9 +118,12 @@ func (m *Mesh) Start(h Handler) error {
 // Addr returns the host and port that this node advertises.
 func (m *Mesh) Addr() string { return m.gossip.Addr() }
 
+// Seeds returns Config.Peers as it was understood: one bare address in each entry.
+func (m *Mesh) Seeds() []string { return m.gossip.Seeds() }
+
 // Send copies msg into the queue for a peer, and never blocks. It drops msg if
-// the peer is suspected or the queue is full, and holds it for a few seconds
-// for a peer not yet seen.
+// the peer is suspected or the queue is full. Otherwise msg waits for a link to
+// be made, and for a few seconds for a peer not yet seen.
 func (m *Mesh) Send(toLog uint64, msg []byte) { m.links.Send(toLog, msg) }
 
 // Peers returns the holder of each name, sorted by name. One that is known only
@@ -128,33 +135,17 @@ func (m *Mesh) Peers() []Peer { return m.links.Peers() }
 func (m *Mesh) Settled() <-chan struct{} { return m.links.Settled() }
 
 // Refuse drops a log from the view for good. Its Handler.Fatal gets the reason.
-func (m *Mesh) Refuse(log uint64, reason string) {
-	m.gossip.Forget(m.nameOf(log))
-	m.links.Refuse(log, reason)
-}
+func (m *Mesh) Refuse(log uint64, reason string) { m.gossip.Forget(m.links.Refuse(log, reason)) }
 
-// Forget drops a member that left from the view, and stops redialling it unless
+// Forget drops a suspected member from the view, and stops redialling it unless
 // it is a seed. It may come back, and stays if it already has.
-func (m *Mesh) Forget(log uint64) {
-	if name := m.nameOf(log); m.links.Forget(log) {
-		m.gossip.Forget(name)
-	}
-}
-
-func (m *Mesh) nameOf(log uint64) string {
-	for _, p := range m.links.Peers() {
-		if p.Log == log {
-			return p.Name
-		}
-	}
-	return ""
-}
+func (m *Mesh) Forget(log uint64) { m.gossip.Forget(m.links.Forget(log)) }
 
 // SetLeaving sets what peers see as Peer.Leaving.
 func (m *Mesh) SetLeaving(leaving bool) { m.links.SetLeaving(leaving) }
 
-// SetLeft makes Close tell the peers that this node has finished draining. They
-// see it as Peer.Left.
+// SetLeft tells the peers that this node has finished draining, and is about to
+// close. They see it as Peer.Left.
 func (m *Mesh) SetLeft() { m.links.SetLeft() }
 
 // Watch keeps or makes a link to a peer, as if there were something to send, so

@@ -25,7 +25,7 @@ func (n *node) settled() bool {
 	}
 }
 
-func TestOneSeedGivesAFullMeshWithNoSuspicion(t *testing.T) {
+func TestOneSeedLetsAllTalkWithNoSuspicion(t *testing.T) {
 	t.Parallel()
 	nodes := cluster(t, 6)
 	for _, a := range nodes {
@@ -41,18 +41,16 @@ func TestOneSeedGivesAFullMeshWithNoSuspicion(t *testing.T) {
 	requireCalm(t, nodes...)
 }
 
-func TestIdleLinksBeatAndNeverSearch(t *testing.T) {
+func TestIdlePeersBeatAndNeverSearch(t *testing.T) {
 	t.Parallel()
 	nodes := cluster(t, 3)
 	nodes[0].awaitBeats(t, nodes[1], 2)
 	before := searches(nodes...)
 	nodes[1].synced.Store(42)
+	eventually(t, "the position", func() bool { return nodes[0].Peers()[0].Synced == 42 })
 	nodes[0].awaitBeats(t, nodes[1], 2)
 	if got := searches(nodes...) - before; got != 0 {
 		t.Errorf("%d search messages", got)
-	}
-	if got := nodes[0].Peers()[0].Synced; got != 42 {
-		t.Errorf("the heartbeats brought position %d, want 42", got)
 	}
 	requireCalm(t, nodes...)
 }

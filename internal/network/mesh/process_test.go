@@ -3,12 +3,12 @@
 package mesh_test
 
 import (
-	"bufio"
 	"fmt"
 	"io"
 	"math/rand/v2"
 	"os"
 	"os/exec"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -16,28 +16,22 @@ import (
 	"github.com/nbac/nbac/internal/network/mesh"
 )
 
-// TestChild is a node in a process of its own. It answers each line of input
-// with the CPU time that it has used, and ends with its input.
+// TestChild is a stateless node in a process of its own. It ends with its input.
 func TestChild(t *testing.T) {
 	name := os.Getenv("MESH_NAME")
 	if name == "" {
 		t.Skip("it is started by other tests")
 	}
-	start(t, name, secrets([]byte(os.Getenv("MESH_SECRET"))), func(c *mesh.Config) { c.Peers = []string{os.Getenv("MESH_SEED")} })
-	for in := bufio.NewScanner(os.Stdin); in.Scan(); {
-		var usage syscall.Rusage
-		if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
-			t.Fatal(err)
-		}
-		fmt.Println(usage.Utime.Nano() + usage.Stime.Nano())
-	}
+	start(t, name, secrets([]byte(os.Getenv("MESH_SECRET"))), brief, func(c *mesh.Config) {
+		c.Peers, c.Stateless = []string{os.Getenv("MESH_SEED")}, true
+	})
+	_, _ = io.Copy(io.Discard, os.Stdin)
 }
 
 type child struct {
 	*node // only its identity
 	cmd   *exec.Cmd
 	in    io.Writer
-	out   io.Reader
 }
 
 func spawn(t testing.TB, seed *node) *child {
@@ -46,7 +40,6 @@ func spawn(t testing.TB, seed *node) *child {
 	c.cfg.Self.Name = fmt.Sprintf("child%x", rand.Uint64())
 	c.cmd.Env = append(os.Environ(), "MESH_NAME="+c.name(), "MESH_SEED="+seed.Addr(), "MESH_SECRET="+string(secret(t)))
 	c.in, _ = c.cmd.StdinPipe()
-	c.out, _ = c.cmd.StdoutPipe()
 	if err := c.cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
@@ -67,14 +60,6 @@ func (c *child) signal(t testing.TB, s syscall.Signal) {
 	}
 }
 
-func (c *child) cpu(t testing.TB) (used time.Duration) {
-	fmt.Fprintln(c.in)
-	if _, err := fmt.Fscanln(c.out, &used); err != nil {
-		t.Fatal(err)
-	}
-	return used
-}
-
 func TestStoppedAndKilledProcess(t *testing.T) {
 	t.Parallel()
 	nodes := cluster(t, 2)
@@ -83,7 +68,7 @@ func TestStoppedAndKilledProcess(t *testing.T) {
 	trusted := func() bool { return a.trusts(c.node) && b.trusts(c.node) }
 	suspected := func() bool { return a.suspects(c.node) && b.suspects(c.node) }
 	eventually(t, "trust", trusted)
-	chatter(t, a, c.node) // b's link is idle, and must not vouch for c
+	chatter(t, a, c.node) // b has only gossip to go by
 	c.signal(t, syscall.SIGSTOP)
 	eventually(t, "suspicion", suspected)
 	if h := a.history(c.name()); len(h) != 2 {
@@ -95,12 +80,47 @@ func TestStoppedAndKilledProcess(t *testing.T) {
 	eventually(t, "suspicion again", suspected)
 }
 
+func TestWatchNoticesAFreezeWithNothingSent(t *testing.T) {
+	t.Parallel()
+	seed := start(t, "seed", brief)
+	a, c := start(t, "a", seeds(seed), brief), spawn(t, seed)
+	eventually(t, "trust", func() bool { return a.trusts(c.node) })
+	awaitNoLinks(t, a)
+	a.Watch(c.cfg.Self.Log)
+	eventually(t, "a link", func() bool { return a.Stats().Links == 1 })
+	c.signal(t, syscall.SIGSTOP)
+	a.awaitLog(t, "the link fell silent")
+	if !a.suspects(c.node) || a.Stats().Messages != 0 {
+		t.Errorf("a heard %+v, and counts %+v", a.history(c.name()), a.Stats())
+	}
+}
+
+func TestForgottenStatelessMemberWakesAndReturns(t *testing.T) {
+	t.Parallel()
+	seed := start(t, "seed", brief)
+	a, c := start(t, "a", seeds(seed), brief), spawn(t, seed)
+	eventually(t, "trust", func() bool { return a.trusts(c.node) })
+	awaitNoLinks(t, a, seed)
+	c.signal(t, syscall.SIGSTOP)
+	for _, n := range []*node{a, seed} {
+		eventually(t, "suspicion", func() bool { return n.suspects(c.node) })
+		if n.Forget(c.cfg.Self.Log); len(n.Peers()) != 1 {
+			t.Errorf("%s still has %+v", n.name(), n.Peers())
+		}
+	}
+	c.signal(t, syscall.SIGCONT)
+	eventually(t, "trust again", func() bool { return a.trusts(c.node) && seed.trusts(c.node) })
+}
+
 // BenchmarkDetection times a fault in a third node, up to a peer's suspicion.
 func BenchmarkDetection(b *testing.B) {
-	for _, fault := range []string{"SIGKILL", "SIGSTOP", "SIGSTOP-idle", "cut"} {
+	for _, fault := range []string{"SIGKILL", "SIGKILL-unlinked", "SIGSTOP", "SIGSTOP-cold", "SIGSTOP-unlinked", "cut"} {
 		b.Run(fault, func(b *testing.B) {
 			nodes := cluster(b, 2)
 			a := nodes[0]
+			if strings.Contains(fault, "-") { // it is not the victim's seed, so they have no link
+				a = nodes[1]
+			}
 			var total time.Duration
 			for i := 0; b.Loop(); i++ {
 				var victim *node
@@ -110,19 +130,22 @@ func BenchmarkDetection(b *testing.B) {
 					awaitMesh(b, a, victim)
 					strike = func() { sever(victim, a); sever(victim, nodes[1]) }
 				} else {
-					c, s := spawn(b, a), syscall.SIGSTOP
-					if fault == "SIGKILL" {
+					c, s := spawn(b, nodes[0]), syscall.SIGSTOP
+					eventually(b, "trust", func() bool { return a.trusts(c.node) })
+					if strings.HasPrefix(fault, "SIGKILL") {
 						s = syscall.SIGKILL
 					}
 					victim, strike = c.node, func() { c.signal(b, s) }
 				}
 				stop := func() {}
-				if fault != "SIGSTOP-idle" {
+				if a == nodes[0] {
 					stop = chatter(b, a, victim)
 					a.awaitBeats(b, victim, 3)
 				}
 				struck := time.Now()
-				strike()
+				if strike(); fault == "SIGSTOP-cold" {
+					a.Watch(victim.cfg.Self.Log)
+				}
 				eventually(b, "suspicion", func() bool { return a.suspects(victim) })
 				total += a.lastChange().Sub(struck)
 				stop()
@@ -131,29 +154,6 @@ func BenchmarkDetection(b *testing.B) {
 			b.ReportMetric(total.Seconds()*1000/float64(b.N), "ms/detection")
 		})
 	}
-}
-
-// BenchmarkIdle reports the mean CPU use of a node among 30, each a process.
-// An iteration is one second.
-func BenchmarkIdle(b *testing.B) {
-	seed := start(b, "seed")
-	var children []*child
-	for range 29 {
-		children = append(children, spawn(b, seed))
-	}
-	used := func() (total time.Duration) {
-		for _, c := range children {
-			total += c.cpu(b)
-		}
-		return total
-	}
-	time.Sleep(8 * time.Second) // for the news of the joins to die down
-	before := used()
-	for b.Loop() {
-		time.Sleep(time.Second)
-	}
-	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(100*(used()-before).Seconds()/b.Elapsed().Seconds()/float64(len(children)), "%core/node")
 }
 
 func (n *node) lastChange() time.Time {

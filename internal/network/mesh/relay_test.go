@@ -127,7 +127,8 @@ func TestChainOfRelays(t *testing.T) {
 			c.Cut = func(peer string) bool { return !slices.Contains(neighbors, peer) }
 		}))
 	}
-	awaitMesh(t, chain...)
+	chatter(t, chain[0], chain[4])
+	eventually(t, "a chain", func() bool { return chain[0].via(chain[4]) == "n1" && chain[4].via(chain[0]) == "n3" })
 	deliver(t, chain[0], chain[4])
 	deliver(t, chain[4], chain[0])
 	awaitSearchesEnd(t, chain...)
@@ -173,23 +174,27 @@ func TestPartitionThatHealsAtOneLinkIsRelayedThroughIt(t *testing.T) {
 	awaitSearchesEnd(t, nodes...)
 	nodes[1].cuts.Delete("n2")
 	nodes[2].cuts.Delete("n1")
+	eventually(t, "a chain", func() bool { return nodes[0].via(nodes[3]) == "n1" })
 	awaitMesh(t, nodes...)
 	deliver(t, nodes[0], nodes[3])
 }
 
-func TestDeadPeerCostsOneCallFromEachNode(t *testing.T) {
+func TestDeadPeerIsSoughtOnlyByWhoeverHasAMessageForIt(t *testing.T) {
 	t.Parallel()
 	nodes := cluster(t, 7)
 	live, dead := nodes[:6], nodes[6]
-	awaitSearchesEnd(t, nodes...)
-	before := searches(live...)
 	dead.stop(t)
-	awaitSearchesEnd(t, live...)
-	// A round of a call crosses each link once each way. One is enough, unless
-	// a tick falls before the last copy has arrived.
-	n := uint64(len(live))
-	if got, round := searches(live...)-before, n*n*(n-1); got < round || got > 4*round {
-		t.Errorf("the search took %d messages, and a round of every call takes %d", got, round)
+	for _, a := range live {
+		eventually(t, "suspicion", func() bool { return a.suspects(dead) })
+	}
+	if awaitSearchesEnd(t, live...); searches(live...) != 0 {
+		t.Errorf("%d search messages, with nothing to send", searches(live...))
+	}
+	chatter(t, live[2], dead)
+	eventually(t, "a search", func() bool { return searches(live...) > 0 })
+	// Two rounds: to three helpers, and to all five.
+	if awaitSearchesEnd(t, live...); searches(live...) > 3+5 {
+		t.Errorf("the search took %d messages", searches(live...))
 	}
 	for _, a := range live {
 		if h := a.history(dead.name()); len(h) != 2 || !h[1].Suspected || a.Stats().Relaying != 0 {

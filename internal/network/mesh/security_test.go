@@ -50,7 +50,11 @@ func newAuthority(t *testing.T) func(name string) *tls.Config {
 func TestOwnCertificatesAlsoThroughARelay(t *testing.T) {
 	t.Parallel()
 	issue := newAuthority(t)
-	relay := start(t, "relay", withTLS(issue("relay")))
+	reloading := issue("relay")
+	reloading.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		return &tls.Config{Certificates: issue("relay").Certificates}, nil
+	}
+	relay := start(t, "relay", withTLS(reloading))
 	a := start(t, "a", withTLS(issue("a")), seeds(relay), cutFrom("b"))
 	b := start(t, "b", withTLS(issue("b")), seeds(relay))
 	awaitVia(t, a, b, "relay")
@@ -70,6 +74,11 @@ func TestPeersThatCannotTalkBothSayWhy(t *testing.T) {
 	}
 	foreign := newAuthority(t)("b")
 	foreign.RootCAs = other.RootCAs
+	// What such a callback returns replaces the whole configuration.
+	lax := issue("a")
+	lax.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		return &tls.Config{Certificates: lax.Certificates, ClientAuth: tls.RequireAnyClientCert}, nil
+	}
 	for name, c := range map[string]struct {
 		a, b  func(*mesh.Config)
 		words string
@@ -78,6 +87,7 @@ func TestPeersThatCannotTalkBothSayWhy(t *testing.T) {
 		"no secret":         {withTLS(nil), secrets(), "wrong secret"},
 		"no certificate":    {withTLS(issue("a")), withTLS(nil), "certificate refused"},
 		"another authority": {withTLS(issue("a")), withTLS(foreign), "certificate refused"},
+		"a lax callback":    {withTLS(lax), withTLS(foreign), "certificate refused"},
 		"another name":      {withTLS(issue("a")), withTLS(misnamed), "certificate refused"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -1,5 +1,5 @@
-// Package throttle logs a warning that may recur at any rate, such as a
-// misconfigured peer that keeps redialling, at a rate that a person can read.
+// Package throttle slows what may recur at any rate: a warning, to a rate that
+// a person can read, and the work of repair, to one that a node can afford.
 package throttle
 
 import (

@@ -1,0 +1,146 @@
+package link
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+)
+
+// update changes the view and then tells the handler.
+func (n *Node) update(change func()) {
+	n.order.Lock()
+	n.mu.Lock()
+	change()
+	fresh := n.view.news
+	n.view.news = news{}
+	n.mu.Unlock()
+	for _, p := range fresh.changes {
+		if !n.closed() {
+			n.handler.PeerChanged(p)
+		}
+	}
+	n.order.Unlock()
+	for _, id := range fresh.beats {
+		if !n.closed() {
+			n.handler.Heartbeat(id)
+		}
+	}
+}
+
+// Hear takes what gossip now says of a member.
+func (n *Node) Hear(r Rumor) {
+	if !n.enter() {
+		return
+	}
+	defer n.running.Done()
+	n.update(func() { n.view.hear(r.card(), r.Alive, n.clock.now()) })
+	n.wakeTender()
+}
+
+// HearPosition takes how far a member's log has synced, from its answer to one
+// of gossip's probes. So somebody knows that also of a member with no link.
+func (n *Node) HearPosition(r Rumor, synced uint64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.probedAt = n.clock.now()
+	id := r.card().Identity
+	if p := n.view.logs[id.Log]; p != nil && p.Identity == id {
+		p.synced = max(p.synced, synced)
+	}
+}
+
+// lose takes a closed connection out of the view. A peer that is needed is
+// suspected at once, unless another connection has taken over.
+func (n *Node) lose(c *conn) {
+	lost := false
+	n.update(func() {
+		delete(n.conns, c)
+		m, now := n.view.held(c.peer.Log), n.clock.now()
+		if m == nil || m.holder.conn != c {
+			return
+		}
+		p, goodbye := m.holder, errors.Is(c.cause, errGoodbye)
+		p.conn, m.wantedUntil = nil, max(m.wantedUntil, c.wantedUntil.Load())
+		m.due = max(m.due, c.born+failingTicks) // a link that breaks at once is not remade at once
+		p.left = p.left || errors.Is(c.cause, errLeft) || c.wire == 1 && p.leaving && goodbye
+		if m.check = true; goodbye || m.wanted(now) || !m.vouched() {
+			m.fail(now)
+			lost = !p.leaving && !goodbye
+		}
+		n.view.review(n.view.member(m.name), now)
+	})
+	n.clock.rouse()
+	n.wakeTender()
+	switch {
+	case n.closed():
+	case errors.Is(c.cause, errMalformed), errors.Is(c.cause, errRejected):
+		n.warn.Warn("dropped a link that carried bad data", c.peer.Name, c.cause)
+	case lost:
+		n.warn.Warn("lost the link to a peer", c.peer.Name, c.cause)
+	default:
+		n.log.Debug("link closed", "peer", c.peer.Name, "cause", c.cause)
+	}
+}
+
+// Peers returns the holder of each name, sorted by name. One that is known only
+// from the roster is Suspected, and the handler has not heard of it.
+func (n *Node) Peers() []Peer {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	peers := make([]Peer, 0, len(n.view.members))
+	for _, m := range n.view.members {
+		if m.holder != nil {
+			peers = append(peers, m.public())
+		}
+	}
+	slices.SortFunc(peers, func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
+	return peers
+}
+
+// Refuse drops a log from the view for good, and returns the name that it held.
+// If it is running, its handler's Fatal is given the reason.
+func (n *Node) Refuse(log uint64, reason string) (name string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.view.refused[log] = reason
+	n.backlogs.release(log, nil)
+	for c := range n.conns {
+		if c.peer.Log == log {
+			c.close(ErrRefused)
+		}
+	}
+	if m := n.view.held(log); m != nil {
+		name = m.name
+		n.view.dismiss(m)
+		n.wakeTender()
+	}
+	delete(n.view.logs, log)
+	return name
+}
+
+// Forget drops a suspected log from the view, stops redialling it, and returns
+// the name that it held. It is a member again if it proves to be alive.
+func (n *Node) Forget(log uint64) (name string) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	m := n.view.held(log)
+	if m != nil && !m.suspected() {
+		return ""
+	}
+	n.backlogs.release(log, nil)
+	if m == nil {
+		return ""
+	}
+	n.view.dismiss(m)
+	n.wakeTender()
+	return m.name
+}
+
+// Outdated reports whether this node is stateless, and the named member speaks
+// only version 1. Such a member is no peer.
+func (n *Node) Outdated(name string) bool {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	m := n.view.members[name]
+	return m != nil && m.outdated
+}
