@@ -33,7 +33,7 @@ func TestBadConfigIsNamed(t *testing.T) {
 		"a Listen address is required": func(c *commit.Config) { c.Listen = "" },
 		"nonsense":                     func(c *commit.Config) { c.Listen = "nonsense" },
 		"no-port":                      func(c *commit.Config) { c.Peers = []string{"no-port"} },
-		"no-port-either":               func(c *commit.Config) { c.Advertise = "no-port-either" },
+		"not a host":               func(c *commit.Config) { c.Advertise = "not a host" },
 		taken:                          func(c *commit.Config) { c.Listen = taken },
 		"already open":                 func(c *commit.Config) { c.Dir = running.Dir },
 		"16":                           func(c *commit.Config) { c.Secret = []byte("short") },
