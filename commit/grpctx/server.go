@@ -1,0 +1,126 @@
+package grpctx
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+
+	"github.com/nbac/nbac/commit"
+)
+
+// Option is an option of [UnaryServerInterceptor].
+type Option func(*server)
+
+// Optional also lets in calls that bear no transaction, whose SQL then commits
+// at once. Each name is a method's, as in "/shop.Stock/List", or ends in "/" to
+// cover a service. The standard health check is always let in.
+func Optional(methods ...string) Option {
+	return func(s *server) { s.optional = append(s.optional, methods...) }
+}
+
+// Allow lets a handler fail with these codes, such as NotFound, and keep its
+// work in the transaction.
+func Allow(allowed ...codes.Code) Option {
+	return func(s *server) { s.allowed = append(s.allowed, allowed...) }
+}
+
+// Advertise gives the host:port at which the service's other replicas reach
+// this one, if that is not the local address of a call's connection.
+func Advertise(addr string) Option { return func(s *server) { s.advertise = addr } }
+
+// ForwardWith gives the options with which another replica is dialled, to pass a
+// call on. A server that has credentials needs it.
+func ForwardWith(options ...grpc.DialOption) Option {
+	return func(s *server) { s.dial = append(s.dial, options...) }
+}
+
+// UnaryServerInterceptor runs each handler as part of its caller's transaction,
+// which the context carries. It refuses a call that bears none with
+// FailedPrecondition, and one whose transaction no member signed with
+// PermissionDenied.
+//
+// The transaction is doomed if the handler panics, or does work and then returns
+// an error. Its work must end before it returns.
+//
+// If another replica of this service holds work of the transaction, the call is
+// passed on to it, and the handler does not run here.
+func UnaryServerInterceptor(node *commit.Node, options ...Option) grpc.UnaryServerInterceptor {
+	s := &server{node: node, optional: []string{"/grpc.health.v1.Health/"}}
+	for _, o := range options {
+		o(s)
+	}
+	return s.intercept
+}
+
+type server struct {
+	node      *commit.Node
+	optional  []string
+	allowed   []codes.Code
+	advertise string
+	dial      []grpc.DialOption
+}
+
+func (s *server) intercept(ctx context.Context, req any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
+	method := info.FullMethod
+	md, _ := metadata.FromIncomingContext(ctx) // a copy
+	tickets := md.Get(ticketKey)
+	if len(tickets) == 0 {
+		if _, inside := commit.Current(ctx); inside || s.isOptional(method) {
+			return next(ctx, req)
+		}
+		return nil, status.Error(codes.FailedPrecondition, "the call bears no transaction: it has no "+ticketKey+" metadata")
+	}
+	// A handler that copied the ticket to a call of its own would have work done
+	// that nobody reports.
+	md.Delete(ticketKey)
+	joined, visit, err := s.node.Join(metadata.NewIncomingContext(ctx, md), tickets[0], "grpc", s.addr(ctx))
+	if err != nil {
+		return nil, status.Error(codes.PermissionDenied, err.Error())
+	}
+
+	err = errPanicked
+	defer func() {
+		var failure error
+		code := status.Code(err)
+		if errors.Is(err, errPanicked) {
+			_ = commit.Doom(joined, fmt.Errorf("the handler of %s panicked", method))
+		} else if err != nil && !slices.Contains(s.allowed, code) {
+			failure = fmt.Errorf("the handler of %s did work, and then failed: %w", method, err)
+		}
+		// Should this fail, the caller finds no acknowledgement.
+		_ = grpc.SetTrailer(ctx, metadata.Pairs(ackKey, code.String()+" "+visit.End(failure)))
+	}()
+	var reply any
+	switch doom := visit.Err(); {
+	case doom != nil:
+		err = status.Error(codes.Aborted, doom.Error())
+	case visit.Forward() != "":
+		reply, err = s.forward(joined, visit.Forward(), method, req)
+	default:
+		reply, err = next(joined, req)
+	}
+	return reply, err
+}
+
+var errPanicked = errors.New("the handler has not returned")
+
+func (s *server) isOptional(method string) bool {
+	return slices.ContainsFunc(s.optional, func(name string) bool {
+		return name == method || strings.HasSuffix(name, "/") && strings.HasPrefix(method, name)
+	})
+}
+
+func (s *server) addr(ctx context.Context) string {
+	if p, ok := peer.FromContext(ctx); ok && p.LocalAddr != nil && s.advertise == "" {
+		return p.LocalAddr.String()
+	}
+	return s.advertise
+}
