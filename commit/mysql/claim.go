@@ -11,8 +11,9 @@ import (
 // settings that end with a transaction. So a claim stays from one branch to the
 // next, which saves a round trip each, and is undone before any other use.
 type claim struct {
-	member string        // it holds a named lock that starts so, for Disown
-	limit  time.Duration // its wait_timeout, which ends it if its client falls silent
+	member   string        // it holds a named lock that starts so, for Disown
+	limit    time.Duration // its wait_timeout, which ends it if its client falls silent
+	lockWait time.Duration // its limit on waiting for a lock, or zero for the usual
 }
 
 // claiming is the key of a context that takes a connection for a branch.
@@ -22,6 +23,10 @@ type claiming struct{}
 // bytes where 64 are allowed.
 func (f facts) memberLock(member, id string) string {
 	return "CONCAT('" + member + f.scope + "', " + id + ")"
+}
+
+func lockWaits(rows, tables string) string {
+	return "innodb_lock_wait_timeout = " + rows + ", lock_wait_timeout = " + tables
 }
 
 // setClaim changes the connection's claim, to none if it is zero.
@@ -40,7 +45,12 @@ func (g *greeted) setClaim(ctx context.Context, c claim) error {
 	if c.member == g.claim.member {
 		locks = "0"
 	}
-	_, err := g.ExecContext(ctx, fmt.Sprintf("SET SESSION wait_timeout = IF(%s, %d, %[2]d)", locks, seconds), nil)
+	waits := g.lockWaits
+	if c.lockWait > 0 {
+		whole := fmt.Sprint(int64((c.lockWait + time.Second - 1) / time.Second))
+		waits = lockWaits(whole, whole)
+	}
+	_, err := g.ExecContext(ctx, fmt.Sprintf("SET SESSION wait_timeout = IF(%s, %d, %[2]d), %s", locks, seconds, waits), nil)
 	if err == nil {
 		g.claim = c
 	}

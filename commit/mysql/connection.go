@@ -70,7 +70,8 @@ type facts struct {
 	// number, it cannot mean another connection after the server restarts.
 	lock string
 
-	waitTimeout int64 // in seconds, as it came
+	waitTimeout int64  // in seconds, as it came
+	lockWaits   string // sets its limits on waiting for locks as they came
 }
 
 func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
@@ -96,13 +97,14 @@ func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
 }
 
 func (g *greeted) greet(ctx context.Context) error {
-	row, err := g.row(ctx, "SELECT VERSION(), COALESCE(DATABASE(), ''), CONCAT(@@wait_timeout), GET_LOCK('"+g.lock+"', 0)")
+	row, err := g.row(ctx, "SELECT VERSION(), COALESCE(DATABASE(), ''), CONCAT(@@wait_timeout), CONCAT(@@innodb_lock_wait_timeout), CONCAT(@@lock_wait_timeout), GET_LOCK('"+g.lock+"', 0)")
 	if err != nil {
 		return err
 	}
 	if g.waitTimeout, err = strconv.ParseInt(row[2], 10, 64); err != nil {
 		return fmt.Errorf("the server's wait_timeout: %w", err)
 	}
+	g.lockWaits = lockWaits(row[3], row[4])
 	hash := sha256.Sum256([]byte(row[1]))
 	g.scope = hex.EncodeToString(hash[:8])
 	if g.mariaDB, err = checkVersion(row[0]); err != nil {
@@ -156,6 +158,7 @@ func checkVersion(version string) (mariaDB bool, err error) {
 type connection struct {
 	*sql.Conn
 	facts
+	driver *greeted // the same connection, until it is released
 }
 
 func take(ctx context.Context, pool *sql.DB) (c connection, err error) {
@@ -163,7 +166,8 @@ func take(ctx context.Context, pool *sql.DB) (c connection, err error) {
 		return c, err
 	}
 	err = c.Raw(func(conn any) error {
-		c.facts = conn.(*greeted).facts
+		c.driver = conn.(*greeted)
+		c.facts = c.driver.facts
 		return nil
 	})
 	return c, err

@@ -29,15 +29,13 @@ func (f facts) xid(n sqlbranch.Name) string {
 	return fmt.Sprintf("'%s','%s%s',%d", n.Key, f.scope, n.Session, formatID)
 }
 
-func (db *database) Begin(ctx context.Context, name sqlbranch.Name) (sqlbranch.Transaction[*Tx], error) {
+func (db *database) Begin(ctx context.Context, name sqlbranch.Name, lockWait time.Duration) (sqlbranch.Transaction[*Tx], error) {
 	c, err := take(context.WithValue(ctx, claiming{}, true), db.work)
 	if err != nil {
 		return nil, err
 	}
 	t := &transaction{db, name, c, c.xid(name)}
-	err = c.Raw(func(conn any) error {
-		return conn.(*greeted).setClaim(ctx, claim{name.Member(), name.IdleLimit(db.expiry)})
-	})
+	err = c.driver.setClaim(ctx, claim{name.Member(), name.IdleLimit(db.expiry), lockWait})
 	if err == nil && db.isolation != sql.LevelDefault {
 		err = c.exec(ctx, "SET TRANSACTION ISOLATION LEVEL "+db.isolation.String())
 	}

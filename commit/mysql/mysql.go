@@ -1,9 +1,10 @@
 // Package mysql makes a MySQL or MariaDB database a [commit.Resource], by way
 // of XA. It takes MySQL 8.0.29 or MariaDB 10.5.2, or later, and InnoDB tables.
 //
-// A branch gets its work in one of two ways. [Options.Apply] turns a payload
-// into SQL when the transaction is submitted. [Resource.Work] runs SQL at once,
-// under a transaction's ID, and returns a receipt for the origin to add.
+// Most code needs only [Resource.SQL], whose statements join the transaction of
+// [commit.Node.Run]. There are two ways beside it. [Options.Apply] turns a
+// payload into SQL when the transaction is submitted. [Resource.Work] runs SQL
+// at once, under a transaction's ID, and returns a receipt for the origin to add.
 //
 // Atomic commit gives no snapshot across databases: a reader can see a
 // transaction in one before it shows in another.
@@ -36,18 +37,23 @@ type Options struct {
 	// has vanished, but gives Apply at least that minute.
 	Expiry time.Duration
 
+	// LockTimeout is how long a statement in the transaction of
+	// [commit.Node.Run] waits for a lock, rounded up to seconds. That ends a deadlock
+	// across databases, which no server can see. The default is 2 s.
+	LockTimeout time.Duration
+
 	// Isolation is the level of all work, at a round trip for each branch. The
 	// default is the connection's.
 	Isolation sql.IsolationLevel
 }
 
 // Resource is one database, for [commit.Config.Resources]. It is a
-// [commit.Lister] and a [commit.Holder], whose methods, and Disown, are for its
+// [commit.Lister] and a [commit.Holder], whose methods, and Disown and Identity, are for its
 // node alone.
 type Resource struct {
 	face
 	branches *sqlbranch.Resource[*Tx]
-	db       *sql.DB
+	db, sql  *sql.DB
 }
 
 type face = sqlbranch.Face
@@ -83,11 +89,11 @@ func New(ctx context.Context, c driver.Connector, o Options) (*Resource, error) 
 	}
 	db := &database{connector: &connector{Connector: c}, isolation: o.Isolation, expiry: o.Expiry}
 	db.work, db.finishing = openPool(db.connector, 16), openPool(db.connector, 8)
-	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[*Tx]{Apply: o.Apply, Expiry: o.Expiry})
+	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[*Tx]{Apply: o.Apply, Expiry: o.Expiry, LockTimeout: o.LockTimeout})
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
-	return &Resource{branches, branches, db.work}, nil
+	return &Resource{branches, branches, db.work, openSQL(db, branches)}, nil
 }
 
 func openPool(c *connector, size int) *sql.DB {
@@ -115,4 +121,4 @@ func (r *Resource) DB() *sql.DB { return r.db }
 
 // Close rolls back interactive work and closes both pools. Close the node
 // first. Prepared branches stay on the server until it returns.
-func (r *Resource) Close() error { return r.branches.Close() }
+func (r *Resource) Close() error { return errors.Join(r.sql.Close(), r.branches.Close()) }

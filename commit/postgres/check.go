@@ -82,7 +82,7 @@ func (db *database) checkSame(ctx context.Context, c connection) error {
 	}
 	db.identity.Store(&want)
 	if got != want {
-		_ = c.Conn.Conn().Close(ctx) // in case it is the one that is out of date
+		_ = c.Close(ctx) // in case it is the one that is out of date
 		return fmt.Errorf("work goes to database %s, but Options.FinishDSN leads to %s", got, want)
 	}
 	return nil

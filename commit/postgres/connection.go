@@ -52,16 +52,16 @@ func greet(ctx context.Context, conn *pgx.Conn) (*facts, error) {
 
 // connection is one that has been taken from a pool.
 type connection struct {
-	*pgxpool.Conn
+	acquired
 	*facts
 }
 
 func take(ctx context.Context, pool *pgxpool.Pool) (connection, error) {
-	conn, err := pool.Acquire(ctx)
+	conn, err := acquire(ctx, pool)
 	if err != nil {
 		return connection{}, err
 	}
-	f, err := greet(ctx, conn.Conn())
+	f, err := greet(ctx, conn.Conn)
 	if err != nil {
 		conn.Release()
 		return connection{}, err

@@ -33,19 +33,19 @@ func gid(n sqlbranch.Name) string {
 	return "'" + n.Key + "." + n.Session + "'"
 }
 
-func (db *database) Begin(ctx context.Context, name sqlbranch.Name) (sqlbranch.Transaction[pgx.Tx], error) {
+func (db *database) Begin(ctx context.Context, name sqlbranch.Name, lockWait time.Duration) (sqlbranch.Transaction[pgx.Tx], error) {
 	// After a restart of the server every idle connection is dead, and BEGIN
 	// is the first to find out. Nothing has been done yet, so take the next.
 	for spare := db.work.Stat().MaxConns(); ; spare-- {
-		conn, err := db.work.Acquire(ctx)
+		conn, err := acquire(ctx, db.work)
 		if err != nil {
 			return nil, err
 		}
-		t, err := db.beginOn(ctx, conn, name)
+		t, err := db.beginOn(ctx, conn, name, lockWait)
 		if err == nil {
 			return t, nil
 		}
-		dead := conn.Conn().IsClosed()
+		dead := conn.IsClosed()
 		conn.Release()
 		if !dead || spare == 0 || !db.Temporary(err) {
 			return nil, err
@@ -53,8 +53,8 @@ func (db *database) Begin(ctx context.Context, name sqlbranch.Name) (sqlbranch.T
 	}
 }
 
-func (db *database) beginOn(ctx context.Context, conn *pgxpool.Conn, name sqlbranch.Name) (*transaction, error) {
-	f, err := greet(ctx, conn.Conn())
+func (db *database) beginOn(ctx context.Context, conn acquired, name sqlbranch.Name, lockWait time.Duration) (*transaction, error) {
+	f, err := greet(ctx, conn.Conn)
 	if err != nil {
 		return nil, err
 	}
@@ -68,13 +68,13 @@ func (db *database) beginOn(ctx context.Context, conn *pgxpool.Conn, name sqlbra
 		// no safe way to take on another. Deferred triggers run first, as the work's.
 		prepare = "SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT; " + prepare
 	}
-	tx, err := c.BeginTx(ctx, pgx.TxOptions{BeginQuery: db.beginQuery(c, name), CommitQuery: prepare})
+	tx, err := c.BeginTx(ctx, pgx.TxOptions{BeginQuery: db.beginQuery(c, name, lockWait), CommitQuery: prepare})
 	return &transaction{db, name, c, tx}, err
 }
 
 // beginQuery has the server end the transaction if its client falls silent, and
 // marks it for Disown. The settings end with it, and none takes a snapshot.
-func (db *database) beginQuery(c connection, name sqlbranch.Name) string {
+func (db *database) beginQuery(c connection, name sqlbranch.Name, lockWait time.Duration) string {
 	query := "BEGIN"
 	if db.isolation != "" {
 		query += " ISOLATION LEVEL " + string(db.isolation)
@@ -84,9 +84,12 @@ func (db *database) beginQuery(c connection, name sqlbranch.Name) string {
 		millis := strconv.FormatInt(limit.Milliseconds(), 10)
 		query += "; SET LOCAL idle_in_transaction_session_timeout = " + millis + "; SET LOCAL tcp_user_timeout = " + millis
 	}
+	if lockWait > 0 {
+		query += "; SET LOCAL lock_timeout = " + strconv.FormatInt(lockWait.Milliseconds(), 10)
+	}
 	const maxName = 63
 	mark := name.Member()
-	if own := c.Conn.Conn().PgConn().ParameterStatus("application_name"); own != "" {
+	if own := c.PgConn().ParameterStatus("application_name"); own != "" {
 		mark = own[:min(len(own), maxName-len(mark)-1)] + " " + mark
 	}
 	return query + "; SET LOCAL application_name = " + pgx.Identifier{mark}.Sanitize()

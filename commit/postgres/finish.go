@@ -51,7 +51,7 @@ func (c connection) execAsOwner(ctx context.Context, name sqlbranch.Name, statem
 	if c.pooled {
 		return errors.New("a pooler would pass that role on to other clients: set Options.FinishDSN to the server's own address")
 	}
-	defer c.Conn.Conn().Close(ctx) //nolint:errcheck // the pool drops it either way
+	defer c.Close(ctx) //nolint:errcheck // the pool drops it either way
 	_, err := c.Exec(ctx, "SELECT set_config('role', owner, false) FROM pg_prepared_xacts WHERE gid = "+gid(name))
 	if err == nil {
 		_, err = c.Exec(ctx, statement)

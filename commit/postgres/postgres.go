@@ -1,9 +1,10 @@
 // Package postgres makes a PostgreSQL database a [commit.Resource], by way of
 // PREPARE TRANSACTION. The server needs max_prepared_transactions above zero.
 //
-// A branch gets its work in one of two ways. [Options.Apply] turns a payload
-// into SQL when the transaction is submitted. [Resource.Work] runs SQL at once,
-// under a transaction's ID, and returns a receipt for the origin to add.
+// Most code needs only [Resource.SQL], whose statements join the transaction of
+// [commit.Node.Run]. There are two ways beside it. [Options.Apply] turns a
+// payload into SQL when the transaction is submitted. [Resource.Work] runs SQL
+// at once, under a transaction's ID, and returns a receipt for the origin to add.
 //
 // Atomic commit gives no snapshot across databases: a reader can see a
 // transaction in one before it shows in another.
@@ -11,6 +12,7 @@ package postgres
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"slices"
@@ -37,6 +39,11 @@ type Options struct {
 	// has vanished, but gives Apply at least that minute.
 	Expiry time.Duration
 
+	// LockTimeout is how long a statement in the transaction of
+	// [commit.Node.Run] waits for a lock. That ends a deadlock
+	// across databases, which no server can see. The default is 2 s.
+	LockTimeout time.Duration
+
 	// Isolation is the level of all work. The default is the server's.
 	Isolation pgx.TxIsoLevel
 
@@ -48,12 +55,13 @@ type Options struct {
 }
 
 // Resource is one database, for [commit.Config.Resources]. It is a
-// [commit.Lister] and a [commit.Holder], whose methods, and Disown, are for its
+// [commit.Lister] and a [commit.Holder], whose methods, and Disown and Identity, are for its
 // node alone.
 type Resource struct {
 	face
 	branches *sqlbranch.Resource[pgx.Tx]
 	pool     *pgxpool.Pool
+	sql      *sql.DB
 }
 
 type face = sqlbranch.Face
@@ -94,7 +102,7 @@ func open(ctx context.Context, db *database, o Options) (*Resource, error) {
 	if err := db.configure(ctx, o); err != nil {
 		return nil, fmt.Errorf("postgres: %w", errors.Join(err, db.Close()))
 	}
-	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[pgx.Tx]{Apply: o.Apply, Expiry: o.Expiry})
+	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[pgx.Tx]{Apply: o.Apply, Expiry: o.Expiry, LockTimeout: o.LockTimeout})
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", err)
 	}
@@ -103,7 +111,7 @@ func open(ctx context.Context, db *database, o Options) (*Resource, error) {
 			return nil, fmt.Errorf("postgres: %w", errors.Join(err, branches.Close()))
 		}
 	}
-	return &Resource{branches, branches, db.work}, nil
+	return &Resource{branches, branches, db.work, openSQL(db, branches)}, nil
 }
 
 // configure takes in the options, and makes the pool for finishing.
@@ -145,4 +153,4 @@ func (r *Resource) Pool() *pgxpool.Pool { return r.pool }
 
 // Close rolls back interactive work and closes the resource's own connections.
 // Close the node first. Prepared branches stay on the server until it returns.
-func (r *Resource) Close() error { return r.branches.Close() }
+func (r *Resource) Close() error { return errors.Join(r.sql.Close(), r.branches.Close()) }

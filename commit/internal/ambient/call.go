@@ -116,7 +116,7 @@ func (c *Call) Answered(signed string) bool {
 	if r.Doom != nil {
 		p.note(r.Doom)
 	}
-	p.work.add(r.Work)
+	p.gather(r.Work)
 	p.homes.Split = p.homes.Split || r.Homes.Split
 	for service, at := range r.Homes.At {
 		p.settle(service, at, r.Homes.Split)

@@ -2,6 +2,7 @@ package ambient
 
 import (
 	"bytes"
+	"errors"
 	"slices"
 )
 
@@ -27,17 +28,21 @@ type Work struct {
 
 func (w *Work) empty() bool { return len(w.Branches)+len(w.Receipts)+len(w.Tallies) == 0 }
 
-func (w *Work) add(more Work) {
+var errRestarted = errors.New("work in a database was lost, to a restart, an expiry or a broken connection")
+
+// gather runs under the lock.
+func (s *share) gather(more Work) {
+	w := &s.work
 	w.Branches = append(w.Branches, more.Branches...)
 	w.Receipts = append(w.Receipts, more.Receipts...)
 	for _, t := range more.Tallies {
-		i := slices.IndexFunc(w.Tallies, func(u Tally) bool {
-			return u.Node == t.Node && u.Resource == t.Resource && bytes.Equal(u.Payload, t.Payload)
-		})
-		if i < 0 {
+		switch i := slices.IndexFunc(w.Tallies, func(u Tally) bool { return u.Node == t.Node && u.Resource == t.Resource }); {
+		case i < 0:
 			w.Tallies = append(w.Tallies, t)
-		} else {
+		case bytes.Equal(w.Tallies[i].Payload, t.Payload):
 			w.Tallies[i].Count += t.Count
+		default: // the resource has had to start afresh
+			s.note(Temporary(errRestarted))
 		}
 	}
 }
@@ -48,7 +53,7 @@ func (p *Part) Add(w Work) error {
 	defer p.mu.Unlock()
 	err := p.admit()
 	if !p.over { // even if it is doomed: the abort goes to whoever gave a receipt
-		p.work.add(w)
+		p.gather(w)
 	}
 	return err
 }
@@ -82,6 +87,8 @@ func (p *Part) Hold(h Holding, receipt Item) (first bool, err error) {
 		p.held = make(map[Holding]struct{})
 	}
 	p.held[h] = struct{}{}
-	p.work.add(Work{Tallies: []Tally{{receipt, 1}}})
+	if p.gather(Work{Tallies: []Tally{{receipt, 1}}}); p.doom != nil {
+		return false, p.doom
+	}
 	return true, nil
 }

@@ -25,8 +25,9 @@ type Database[T any] interface {
 	Check(ctx context.Context) error
 
 	// Begin starts a transaction on a connection of the pool for work. The
-	// server is to end it after the name's IdleLimit of silence.
-	Begin(ctx context.Context, name Name) (Transaction[T], error)
+	// server is to end it after the name's IdleLimit of silence. Unless lockWait
+	// is zero, a statement fails once it has waited so long for a lock.
+	Begin(ctx context.Context, name Name, lockWait time.Duration) (Transaction[T], error)
 
 	// Finish commits or rolls back a prepared transaction. It and List use
 	// connections that no work can take.
@@ -44,6 +45,9 @@ type Database[T any] interface {
 	// server allows it. Prepared transactions stay.
 	Disown(ctx context.Context, member string) error
 
+	// Identity names the database, alike for all its clients.
+	Identity(ctx context.Context) (string, error)
+
 	// Temporary reports whether a later try could get past an error.
 	Temporary(err error) bool
 
@@ -58,6 +62,9 @@ type Transaction[T any] interface {
 	Run(ctx context.Context, work func(context.Context, T) error) error
 
 	Exec(ctx context.Context, statement string) error
+
+	// Conn returns its connection, which is not to be used beside the other methods.
+	Conn() Branched
 
 	// Prepare leaves the transaction to the server, for any connection to
 	// finish. After an error it may be prepared all the same.

@@ -15,6 +15,9 @@ import (
 const (
 	receiptMark = "\x00nbac-receipt-1"
 	receiptLen  = len(receiptMark) + sessionLen + 2
+
+	// aUse in place of a number stands for one part's use of the session.
+	aUse = 0xFFFF
 )
 
 func isReceipts(payload []byte) bool { return bytes.HasPrefix(payload, []byte(receiptMark)) }
@@ -30,9 +33,10 @@ var (
 
 // covered returns how many of a session's pieces the receipts stand for. They
 // must be its first ones, since no piece can be undone from under a later one.
-func covered(payload []byte, session string, pieces int) (int, error) {
+// Uses can come between any two statements, so with them nothing can be undone.
+func covered(payload []byte, session string, pieces, uses int) (int, error) {
 	added := make([]bool, pieces)
-	count := 0
+	count, reported := 0, 0
 	for ; len(payload) > 0; payload = payload[receiptLen:] {
 		if len(payload) < receiptLen || !isReceipts(payload) {
 			return 0, errDamaged
@@ -42,10 +46,19 @@ func covered(payload []byte, session string, pieces int) (int, error) {
 		switch {
 		case string(body[:sessionLen]) != session:
 			return 0, errLost
+		case piece == aUse:
+			reported++
+			continue
 		case piece >= pieces:
 			return 0, errDamaged
 		}
 		added[piece], count = true, max(count, piece+1)
+	}
+	switch {
+	case reported != uses:
+		return 0, temporary{fmt.Errorf("%d calls did work here, and the answers of %d reached the origin: a proxy may have repeated a request", uses, reported)}
+	case uses > 0 && count < pieces:
+		return 0, fmt.Errorf("the receipt for piece %d of the work was not added", pieces)
 	}
 	for piece := range count {
 		if !added[piece] {
@@ -71,7 +84,7 @@ func (r *Resource[T]) redeem(ctx context.Context, b commit.Branch) (Transaction[
 	if !r.end(s, errors.New("its transaction has been submitted")) {
 		return nil, Name{}, errLost
 	}
-	count, err := covered(b.Payload, s.name.Session, s.pieces)
+	count, err := covered(b.Payload, s.name.Session, s.pieces, s.uses)
 	if err == nil && count < s.pieces {
 		err = s.undo(ctx, count)
 	}

@@ -26,7 +26,7 @@ func FuzzCovered(f *testing.F) {
 			}
 			want++
 		}
-		if got, err := covered(payload, session, pieces); (err == nil) != (len(rest) == 0) || err == nil && got != want {
+		if got, err := covered(payload, session, pieces, 0); (err == nil) != (len(rest) == 0) || err == nil && got != want {
 			t.Errorf("got %d, %v; it holds the first %d receipts, and %q", got, err, want, rest)
 		}
 	})

@@ -19,19 +19,23 @@ type Face interface {
 	// Disown ends the sessions in which the member whose keys start with
 	// keyPrefix has work that is not prepared, where the server allows that.
 	Disown(ctx context.Context, keyPrefix string) error
+
+	// Identity names the database, so that a node can tell its replicas.
+	Identity(ctx context.Context) string
 }
 
 // Options are those of either adapter.
 type Options[T any] struct {
-	Apply  func(context.Context, T, commit.Branch) error
-	Expiry time.Duration
+	Apply               func(context.Context, T, commit.Branch) error
+	Expiry, LockTimeout time.Duration
 }
 
 // Resource carries out branches in one database.
 type Resource[T any] struct {
-	db      Database[T]
-	options Options[T]
-	reapers sync.WaitGroup // one for each session
+	db       Database[T]
+	options  Options[T]
+	reapers  sync.WaitGroup // one for each session
+	identity identity
 
 	mu       sync.Mutex // guards the rest
 	site     commit.Site
@@ -61,7 +65,10 @@ func New[T any](ctx context.Context, db Database[T], o Options[T]) (*Resource[T]
 	if o.Expiry < 0 {
 		return nil, errors.Join(fmt.Errorf("the Expiry is negative: %v", o.Expiry), db.Close())
 	}
-	o.Expiry = cmp.Or(o.Expiry, defaultExpiry)
+	if o.LockTimeout != 0 && (o.LockTimeout < time.Millisecond || o.LockTimeout > maxLockTimeout) {
+		return nil, errors.Join(fmt.Errorf("the LockTimeout is %v, and must be from a millisecond to a day", o.LockTimeout), db.Close())
+	}
+	o.Expiry, o.LockTimeout = cmp.Or(o.Expiry, defaultExpiry), cmp.Or(o.LockTimeout, defaultLockTimeout)
 	r := &Resource[T]{db: db, options: o, sessions: make(map[commit.ID]*session[T]), left: make(map[string]Name)}
 	if err := r.check(ctx); err != nil && (ctx.Err() != nil || !db.Temporary(err)) {
 		return nil, errors.Join(err, db.Close())
@@ -133,7 +140,7 @@ func (r *Resource[T]) apply(ctx context.Context, b commit.Branch) (_ Transaction
 	if name.Key = b.Key; !name.Valid() {
 		return nil, name, fmt.Errorf("%.80q is not the key of a branch", b.Key)
 	}
-	tx, err := r.db.Begin(ctx, name)
+	tx, err := r.db.Begin(ctx, name, 0)
 	if err != nil {
 		return nil, name, err
 	}

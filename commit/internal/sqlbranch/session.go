@@ -10,10 +10,11 @@ import (
 	"strconv"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // session is the interactive work under one transaction's ID: one database
-// transaction, in which each piece after the first starts with a savepoint.
+// transaction, in which a piece that is not the first work starts with a savepoint.
 type session[T any] struct {
 	id     commit.ID
 	site   commit.Site
@@ -22,9 +23,10 @@ type session[T any] struct {
 	cancel context.CancelCauseFunc
 	reaped chan struct{} // closed once it holds no connection
 
-	turn   chan struct{}  // holding its token guards the rest
-	tx     Transaction[T] // nil before the first piece, and once it is redeemed
+	turn                  // having it guards the rest
+	tx     Transaction[T] // nil before the first work, and once it is redeemed
 	pieces int            // those that got a receipt
+	uses   int            // by parts of the transaction, through Take; each got a receipt
 }
 
 // maxPieces bounds the savepoints that a server keeps for one transaction.
@@ -62,10 +64,21 @@ func (r *Resource[T]) Work(ctx context.Context, id commit.ID, work func(context.
 		if cause := context.Cause(s.ctx); errors.Is(err, context.Canceled) && ctx.Err() == nil && cause != nil {
 			err = fmt.Errorf("%w: %w", cause, err)
 		}
+		if part := partOf(ctx, id); part != nil && r.db.Temporary(err) {
+			part.Doom(ambient.Temporary(err)) // so that Run tries again
+		}
 		return commit.Receipt{}, r.classify(err)
 	}
 	s.pieces++
 	return commit.Receipt{Tx: id, Node: s.site.Node, Resource: s.site.Resource, Payload: encodeReceipt(s.name.Session, s.pieces-1)}, nil
+}
+
+// partOf returns the part that a context carries, if it is one of that transaction.
+func partOf(ctx context.Context, id commit.ID) *ambient.Part {
+	if current, _ := commit.Current(ctx); current != id {
+		return nil
+	}
+	return ambient.From(ctx)
 }
 
 // run leaves a piece done or undone. If it can do neither, it ends the session.
@@ -79,10 +92,14 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 			r.end(s, errors.New("a piece of its work could not be undone"))
 		}
 	}()
-	if s.pieces == 0 {
-		s.tx, err = r.db.Begin(ctx, s.name)
-	} else {
+	first := s.tx == nil
+	switch {
+	case !first:
 		err = s.tx.Exec(ctx, "SAVEPOINT "+savepoint(s.pieces))
+	case partOf(ctx, s.id) != nil:
+		s.tx, err = r.db.Begin(ctx, s.name, r.options.LockTimeout)
+	default:
+		s.tx, err = r.db.Begin(ctx, s.name, 0)
 	}
 	if err != nil {
 		return err
@@ -90,7 +107,7 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 	if err = s.tx.Run(ctx, work); err == nil && s.ctx.Err() != nil {
 		return context.Canceled
 	}
-	sound = err == nil || s.pieces > 0 && s.undo(ctx, s.pieces) == nil
+	sound = err == nil || !first && s.undo(ctx, s.pieces) == nil
 	return err
 }
 
@@ -119,17 +136,6 @@ func (r *Resource[T]) join(ctx context.Context, id commit.ID) (*session[T], erro
 	return nil, ctx.Err()
 }
 
-func (s *session[T]) enter(ctx context.Context) error {
-	select {
-	case s.turn <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (s *session[T]) leave() { <-s.turn }
-
 // session finds a transaction's session, or starts one. Each has a name of its
 // own, so that a later one cannot stand in for work that was lost.
 func (r *Resource[T]) session(id commit.ID) (*session[T], error) {
@@ -145,7 +151,7 @@ func (r *Resource[T]) session(id commit.ID) (*session[T], error) {
 	}
 	s := &session[T]{
 		id: id, site: r.site, name: Name{r.site.Key(id), fmt.Sprintf("%016x", rand.Uint64())},
-		reaped: make(chan struct{}), turn: make(chan struct{}, 1),
+		reaped: make(chan struct{}), turn: turn{token: make(chan struct{}, 1)},
 	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	r.sessions[id] = s
@@ -162,7 +168,7 @@ func (r *Resource[T]) reap(s *session[T]) {
 	if r.end(s, errExpired) {
 		s.site.Logger.Warn("rolling back work that has expired", "tx", s.id)
 	}
-	s.turn <- struct{}{}
+	s.token <- struct{}{}
 	defer s.leave()
 	if s.tx != nil {
 		rollback(s.tx)

@@ -1,0 +1,108 @@
+package sqlbranch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
+)
+
+const (
+	// defaultLockTimeout comes after PostgreSQL's own search for a deadlock.
+	defaultLockTimeout = 2 * time.Second
+	maxLockTimeout     = 24 * time.Hour
+
+	// poolWait ends a deadlock among pools: two services whose connections are all
+	// held by transactions that call the other.
+	poolWait = 5 * time.Second
+
+	// maxUses keeps a branch's receipts within the default limit on a payload.
+	maxUses = 100_000
+)
+
+// Take returns a hold on the branch of the transaction that a context carries,
+// or nil if it carries none. One of Exec, Query and Begin must follow. An error
+// has doomed the transaction.
+func (r *Resource[T]) Take(ctx context.Context) (*Hold, error) {
+	part := ambient.From(ctx)
+	if part == nil {
+		return nil, nil
+	}
+	h := &Hold{part: part, temporary: r.db.Temporary}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	var err error
+	if h.flight, err = part.Start(h.wind); err != nil {
+		return nil, err
+	}
+	if err := r.seat(ctx, h); err != nil {
+		doom := new(ambient.Doom)
+		if !errors.As(err, &doom) {
+			doom = failure(ctx, err, func(err error) bool { return errors.Is(err, errClosed) || r.db.Temporary(err) })
+		}
+		h.release(part.Doom(doom))
+		return nil, doom
+	}
+	h.unwatch = context.AfterFunc(h.session, h.revoke)
+	return h, nil
+}
+
+// seat gives h the turn of its transaction's session.
+func (r *Resource[T]) seat(ctx context.Context, h *Hold) error {
+	id, _ := commit.Current(ctx)
+	s, err := r.session(id)
+	if err != nil {
+		return err
+	}
+	if err := s.await(ctx, h.part, max(r.options.LockTimeout, defaultLockTimeout)); err != nil {
+		return err
+	}
+	h.turn, h.session = &s.turn, s.ctx
+	if s.ctx.Err() != nil {
+		return lost(s.ctx)
+	}
+	defer s.busy()()
+
+	// The receipt comes before any statement, so that none goes uncounted.
+	receipt := ambient.Item{Node: s.site.Node, Resource: s.site.Resource, Payload: encodeReceipt(s.name.Session, aUse)}
+	first, err := h.part.Hold(holding[T]{r, s}, receipt)
+	if first {
+		if s.uses++; s.uses > maxUses {
+			return fmt.Errorf("the transaction has passed the limit of %d calls that use one database", maxUses)
+		}
+		err = h.part.Settle(ctx, s.site.Node)
+	}
+	if err == nil && s.tx == nil {
+		err = r.begin(ctx, s)
+	}
+	if err == nil {
+		h.conn, h.exec = s.tx.Conn(), s.tx.Exec
+	}
+	return err
+}
+
+func (r *Resource[T]) begin(ctx context.Context, s *session[T]) (err error) {
+	limit := max(poolWait, r.options.LockTimeout)
+	soon, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	defer context.AfterFunc(s.ctx, cancel)()
+	switch s.tx, err = r.db.Begin(soon, s.name, r.options.LockTimeout); {
+	case err == nil, ctx.Err() != nil:
+	case s.ctx.Err() != nil:
+		return lost(s.ctx)
+	case soon.Err() != nil:
+		return ambient.Temporary(fmt.Errorf("no connection to the database was to be had in %v: is its pool too small? (%w)", limit, err))
+	}
+	return err
+}
+
+// holding is a session, as a part knows it.
+type holding[T any] struct {
+	resource *Resource[T]
+	session  *session[T]
+}
+
+func (h holding[T]) Drop(why *ambient.Doom) { h.resource.end(h.session, why) }

@@ -1,0 +1,116 @@
+package sqlhandle
+
+import (
+	"bytes"
+	"database/sql/driver"
+	"io"
+	"reflect"
+
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
+)
+
+// rows are those of a statement in a branch. The connection can be taken back
+// between any two calls, so they hand out nothing that points into it.
+type rows struct {
+	hold    *sqlbranch.Hold
+	inner   driver.Rows
+	names   []string
+	columns []column
+}
+
+type column struct {
+	scanType                        reflect.Type
+	typeName                        string
+	length, precision, scale        int64
+	nullable                        bool
+	hasLength, hasScale, hasNullity bool
+}
+
+func (r *rows) describe() {
+	r.names = r.inner.Columns()
+	r.columns = make([]column, len(r.names))
+	for i := range r.columns {
+		c := &r.columns[i]
+		c.scanType = reflect.TypeFor[any]()
+		if from, ok := r.inner.(driver.RowsColumnTypeScanType); ok {
+			c.scanType = from.ColumnTypeScanType(i)
+		}
+		if from, ok := r.inner.(driver.RowsColumnTypeDatabaseTypeName); ok {
+			c.typeName = from.ColumnTypeDatabaseTypeName(i)
+		}
+		if from, ok := r.inner.(driver.RowsColumnTypeLength); ok {
+			c.length, c.hasLength = from.ColumnTypeLength(i)
+		}
+		if from, ok := r.inner.(driver.RowsColumnTypePrecisionScale); ok {
+			c.precision, c.scale, c.hasScale = from.ColumnTypePrecisionScale(i)
+		}
+		if from, ok := r.inner.(driver.RowsColumnTypeNullable); ok {
+			c.nullable, c.hasNullity = from.ColumnTypeNullable(i)
+		}
+	}
+}
+
+func (r *rows) Columns() []string                       { return r.names }
+func (r *rows) ColumnTypeScanType(i int) reflect.Type   { return r.columns[i].scanType }
+func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.columns[i].typeName }
+
+func (r *rows) ColumnTypeLength(i int) (int64, bool) {
+	return r.columns[i].length, r.columns[i].hasLength
+}
+
+func (r *rows) ColumnTypeNullable(i int) (nullable, ok bool) {
+	return r.columns[i].nullable, r.columns[i].hasNullity
+}
+
+func (r *rows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
+	return r.columns[i].precision, r.columns[i].scale, r.columns[i].hasScale
+}
+
+// read passes io.EOF by the hold, since the end is no failure.
+func (r *rows) read(f func() error) error {
+	var end error
+	err := r.hold.Read(func() error {
+		err := f()
+		if err == io.EOF { //nolint:errorlint // a wrapped one is a broken connection
+			end, err = err, nil
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return end
+}
+
+func (r *rows) Next(values []driver.Value) error {
+	return r.read(func() error {
+		err := r.inner.Next(values)
+		for i, v := range values {
+			if b, ok := v.([]byte); ok {
+				values[i] = bytes.Clone(b)
+			}
+		}
+		return err
+	})
+}
+
+func (r *rows) HasNextResultSet() bool {
+	more, ok := r.inner.(driver.RowsNextResultSet)
+	return ok && r.hold.Read(func() error { ok = more.HasNextResultSet(); return nil }) == nil && ok
+}
+
+func (r *rows) NextResultSet() error {
+	more, ok := r.inner.(driver.RowsNextResultSet)
+	if !ok {
+		return io.EOF
+	}
+	return r.read(func() error {
+		err := more.NextResultSet()
+		if err == nil {
+			r.describe()
+		}
+		return err
+	})
+}
+
+func (r *rows) Close() error { return r.hold.Close() }

@@ -1,0 +1,118 @@
+package postgres
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/nbac/nbac/commit/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqlhandle"
+)
+
+// SQL returns the database for database/sql, sqlx, GORM and the like. A
+// statement whose context carries the transaction of [commit.Node.Run] is part
+// of it, and BeginTx there is a savepoint. Any other runs as on a plain pool.
+//
+// Its connections are those of [Resource.Pool], which is the one to size. It is
+// closed with the resource.
+func (r *Resource) SQL() *sql.DB { return r.sql }
+
+func openSQL(db *database, branches *sqlbranch.Resource[pgx.Tx]) *sql.DB {
+	return sqlhandle.Open(sqlhandle.Backend{
+		Take: branches.Take,
+		Borrow: func(ctx context.Context) (sqlhandle.Borrowed, error) {
+			c, err := acquire(ctx, db.work)
+			if err != nil {
+				return nil, err
+			}
+			return c.std, nil
+		},
+		Isolation: func(ctx context.Context, c sqlbranch.Conn) (level sql.IsolationLevel, err error) {
+			var name string
+			err = c.(branched).Conn.Conn().QueryRow(ctx, "SHOW transaction_isolation", unnamed).Scan(&name)
+			return levels[pgx.TxIsoLevel(name)], err
+		},
+	})
+}
+
+var levels = map[pgx.TxIsoLevel]sql.IsolationLevel{
+	pgx.ReadUncommitted: sql.LevelReadCommitted, // which is what the server gives for it
+	pgx.ReadCommitted:   sql.LevelReadCommitted,
+	pgx.RepeatableRead:  sql.LevelSnapshot,
+	pgx.Serializable:    sql.LevelSerializable,
+}
+
+// acquired is a connection of a pool, for pgx and for database/sql.
+type acquired struct {
+	*pgx.Conn
+	std stdConn
+}
+
+// acquire goes through stdlib, which cannot wrap a connection afterwards.
+func acquire(ctx context.Context, pool *pgxpool.Pool) (acquired, error) {
+	c, err := stdlib.GetPoolConnector(pool).Connect(ctx)
+	if err != nil {
+		return acquired{}, err
+	}
+	std := c.(*stdlib.Conn)
+	return acquired{std.Conn(), stdConn{std, pool}}, nil
+}
+
+// Release returns the connection to its pool.
+func (c acquired) Release() { c.std.Return() }
+
+type stdConn struct {
+	*stdlib.Conn
+	pool *pgxpool.Pool
+}
+
+func (c stdConn) Return()              { _ = c.Close() } // it cannot fail
+func (c stdConn) Heed(err error) error { return leaveReadOnly(c.pool, err) }
+
+// Describe uses the unnamed statement, which a pooler allows.
+func (c stdConn) Describe(ctx context.Context, query string) error {
+	_, err := c.Conn.Conn().PgConn().Prepare(ctx, "", query, nil)
+	return err
+}
+
+// branched is the connection of a transaction.
+type branched struct{ stdConn }
+
+func (t *transaction) Conn() sqlbranch.Branched { return branched{t.conn.std} }
+
+func (c branched) Ended() bool {
+	conn := c.Conn.Conn().PgConn()
+	return !conn.IsClosed() && conn.TxStatus() == 'I'
+}
+
+func (c branched) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
+	if err := vet(query); err != nil {
+		return nil, err
+	}
+	return c.stdConn.ExecContext(ctx, query, args)
+}
+
+func (c branched) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	if err := vet(query); err != nil {
+		return nil, err
+	}
+	return c.stdConn.QueryContext(ctx, query, args)
+}
+
+// Identity falls back on the database's name where a login may not ask for more.
+func (db *database) Identity(ctx context.Context) (string, error) {
+	c, err := take(ctx, db.finishing)
+	if err != nil {
+		return "", err
+	}
+	defer c.Release()
+	identity, err := c.identify(ctx)
+	if err != nil && sqlState(err) != "" && !db.Temporary(err) {
+		err = c.QueryRow(ctx, "SELECT current_database()", unnamed).Scan(&identity)
+	}
+	return identity, err
+}
