@@ -33,7 +33,7 @@ func TestBadConfigIsNamed(t *testing.T) {
 		"a Listen address is required": func(c *commit.Config) { c.Listen = "" },
 		"nonsense":                     func(c *commit.Config) { c.Listen = "nonsense" },
 		"no-port":                      func(c *commit.Config) { c.Peers = []string{"no-port"} },
-		"not a host":               func(c *commit.Config) { c.Advertise = "not a host" },
+		"not a host":                   func(c *commit.Config) { c.Advertise = "not a host" },
 		taken:                          func(c *commit.Config) { c.Listen = taken },
 		"already open":                 func(c *commit.Config) { c.Dir = running.Dir },
 		"16":                           func(c *commit.Config) { c.Secret = []byte("short") },

@@ -36,11 +36,11 @@ func (g *greeted) setClaim(ctx context.Context, c claim) error {
 	}
 	seconds, locks := g.waitTimeout, "0"
 	if g.claim.member != "" {
-		locks += " + COALESCE(RELEASE_LOCK(" + g.memberLock(g.claim.member, "CONNECTION_ID()") + "), 0)"
+		locks += " + COALESCE(RELEASE_LOCK(" + g.memberLock(g.claim.member, g.id) + "), 0)"
 	}
 	if c.member != "" {
 		seconds = min(seconds, int64(c.limit/time.Second))
-		locks += " + GET_LOCK(" + g.memberLock(c.member, "CONNECTION_ID()") + ", 0)"
+		locks += " + GET_LOCK(" + g.memberLock(c.member, g.id) + ", 0)"
 	}
 	if c.member == g.claim.member {
 		locks = "0"

@@ -70,6 +70,9 @@ type facts struct {
 	// number, it cannot mean another connection after the server restarts.
 	lock string
 
+	// id is its number. On MariaDB 11.8, CONNECTION_ID() is 0 after an XA PREPARE.
+	id string
+
 	waitTimeout int64  // in seconds, as it came
 	lockWaits   string // sets its limits on waiting for locks as they came
 }
@@ -97,14 +100,14 @@ func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
 }
 
 func (g *greeted) greet(ctx context.Context) error {
-	row, err := g.row(ctx, "SELECT VERSION(), COALESCE(DATABASE(), ''), CONCAT(@@wait_timeout), CONCAT(@@innodb_lock_wait_timeout), CONCAT(@@lock_wait_timeout), GET_LOCK('"+g.lock+"', 0)")
+	row, err := g.row(ctx, "SELECT VERSION(), COALESCE(DATABASE(), ''), CONCAT(@@wait_timeout), CONCAT(@@innodb_lock_wait_timeout), CONCAT(@@lock_wait_timeout), CONCAT(CONNECTION_ID()), GET_LOCK('"+g.lock+"', 0)")
 	if err != nil {
 		return err
 	}
 	if g.waitTimeout, err = strconv.ParseInt(row[2], 10, 64); err != nil {
 		return fmt.Errorf("the server's wait_timeout: %w", err)
 	}
-	g.lockWaits = lockWaits(row[3], row[4])
+	g.lockWaits, g.id = lockWaits(row[3], row[4]), row[5]
 	hash := sha256.Sum256([]byte(row[1]))
 	g.scope = hex.EncodeToString(hash[:8])
 	if g.mariaDB, err = checkVersion(row[0]); err != nil {

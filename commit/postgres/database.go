@@ -98,7 +98,7 @@ func (db *database) beginQuery(c connection, name sqlbranch.Name, lockWait time.
 // Disown finds sessions by the mark of beginQuery, which is gone once a
 // transaction is prepared or rolled back.
 func (db *database) Disown(ctx context.Context, member string) error {
-	_, err := db.finishing.Exec(ctx, `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
+	_, err := db.finishing.Exec(ctx, `SET LOCAL ROLE NONE; SELECT pg_terminate_backend(pid) FROM pg_stat_activity
 		WHERE datname = current_database() AND application_name LIKE '%`+member+`'`)
 	if sqlState(err) == insufficientPrivilege {
 		return nil

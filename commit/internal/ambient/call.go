@@ -15,6 +15,7 @@ import (
 type ticket struct {
 	Tx        string           `json:"tx"`
 	Call      uint64           `json:"call"`
+	Target    string           `json:"target"`
 	Callers   []uint64         `json:"callers"`
 	Homes     map[string]place `json:"homes,omitempty"`
 	Forwarded bool             `json:"forwarded,omitempty"`
@@ -58,7 +59,7 @@ func (p *Part) Call(ctx context.Context, target string) (*Call, error) {
 	})}
 
 	p.mu.Lock()
-	c.Ticket = p.host.sign(&ticket{p.tx, c.number, append(slices.Clip(p.callers), p.call), p.homes.At, p.forward})
+	c.Ticket = p.host.sign(&ticket{p.tx, c.number, target, append(slices.Clip(p.callers), p.call), p.homes.At, p.forward})
 	if len(p.callers) >= maxDepth || len(c.Ticket) > maxMessage {
 		p.note(Permanent(fmt.Errorf("its calls are over %d deep, or have reached too many services for a header", maxDepth)))
 	}
@@ -141,8 +142,11 @@ func (h *Host) Join(ctx context.Context, signed, transport, addr string) (p *Par
 	if !h.verify(signed, &t) {
 		return nil, "", ErrUnsigned
 	}
-	h.calledAt(transport, addr)
-	p = newPart(&share{host: h, tx: t.Tx, call: t.Call, callers: t.Callers, homes: homes{At: t.Homes}})
+	by := door{transport, t.Target, addr}
+	if !t.Forwarded {
+		h.calledBy(by)
+	}
+	p = newPart(&share{host: h, tx: t.Tx, call: t.Call, callers: t.Callers, door: by, homes: homes{At: t.Homes}})
 	if len(t.Homes) == 0 {
 		return p, "", nil
 	}
@@ -153,7 +157,7 @@ func (h *Host) Join(ctx context.Context, signed, transport, addr string) (p *Par
 	if t.Forwarded {
 		// Its home may have died, and left its address to this node.
 		p.doom = Temporary(errors.New("the call was passed on to the replica that holds the transaction's work, and another answered at that address"))
-	} else if forward = home.door(transport, h.self.Host, addr); forward == "" {
+	} else if forward = home.addrFor(by, h.self.Host); forward == "" {
 		p.doom = Permanent(fmt.Errorf("the replica %q holds the transaction's work, and its address for %s is not known", home.Node, transport))
 	}
 	p.forward = true

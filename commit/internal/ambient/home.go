@@ -1,10 +1,10 @@
 package ambient
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net"
+	"slices"
 )
 
 // homes say which replica of each service holds the transaction's work. They
@@ -20,9 +20,16 @@ type homes struct {
 
 // place is a replica, and how to reach it.
 type place struct {
-	Node  string            `json:"node"`
-	Host  string            `json:"host"`            // that of its node's address
-	Doors map[string]string `json:"doors,omitempty"` // host:port, by transport
+	Node  string `json:"node"`
+	Host  string `json:"host"` // that of its node's address
+	Doors []door `json:"doors,omitempty"`
+}
+
+// door is a way by which a replica has been called. It may have several servers.
+type door struct {
+	Transport string `json:"transport"`
+	Target    string `json:"target"` // the caller's name for it, which is the same for its siblings
+	Addr      string `json:"addr"`
 }
 
 // settle notes a service's home. If it has another, this one prevails only if
@@ -52,7 +59,7 @@ func (p *Part) Settle(ctx context.Context, node string) error {
 	defer p.mu.Unlock()
 	if p.homes.At[service].Node != node {
 		// A function that is running cannot be moved, so it insists.
-		p.settle(service, p.host.place(), true)
+		p.settle(service, p.here(), true)
 	}
 	if p.doom != nil {
 		return p.doom
@@ -60,21 +67,57 @@ func (p *Part) Settle(ctx context.Context, node string) error {
 	return nil
 }
 
-// door returns where a replica, which was itself called at an address, can pass
-// the call on to home. It returns "" if it cannot tell.
-func (home place) door(transport, self, calledAt string) string {
-	door, known := home.Doors[transport]
-	host, port, err := net.SplitHostPort(cmp.Or(door, calledAt))
-	if err != nil {
-		return "" // such as a Unix socket
+// maxDoors keeps a ticket small.
+const maxDoors = 4
+
+func withDoor(doors []door, d door) []door {
+	doors = slices.DeleteFunc(slices.Clone(doors), func(o door) bool { return o.Transport == d.Transport && o.Target == d.Target })
+	return append(doors[max(0, len(doors)-maxDoors+1):], d)
+}
+
+func (h *Host) calledBy(d door) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.doors = withDoor(h.doors, d)
+}
+
+// here returns this replica's place.
+func (s *share) here() place {
+	s.host.mu.Lock()
+	defer s.host.mu.Unlock()
+	at := place{s.host.self.Name, s.host.self.Host, s.host.doors}
+	if s.door != (door{}) {
+		at.Doors = withDoor(at.Doors, s.door)
 	}
-	// A replica that has not been called this way listens as its siblings do. One
-	// that has a proxy beside it knows only a loopback address of its own.
-	if ip := net.ParseIP(host); !known || ip.IsLoopback() && home.Host != self {
-		door = net.JoinHostPort(home.Host, port)
+	return at
+}
+
+// addrFor returns where a replica on a host can pass on a call that came by one
+// of its own doors, or "" if it cannot tell.
+func (home place) addrFor(mine door, host string) string {
+	var addrs []string
+	for _, d := range home.Doors {
+		if d.Transport == mine.Transport && d.Target == mine.Target {
+			addrs = []string{d.Addr}
+			break
+		}
+		if d.Transport == mine.Transport && !slices.Contains(addrs, d.Addr) {
+			addrs = append(addrs, d.Addr)
+		}
 	}
-	if door == calledAt || !known && home.Host == self {
+	// Without one clear answer, home is taken to listen on the same port.
+	addr, known := mine.Addr, len(addrs) == 1
+	if known {
+		addr = addrs[0]
+	}
+	ip, port, err := net.SplitHostPort(addr)
+	switch {
+	case err != nil: // such as a Unix socket
 		return ""
+	case home.Host == host && !known:
+		return ""
+	case home.Host != host && (!known || net.ParseIP(ip).IsLoopback()): // as behind a sidecar
+		return net.JoinHostPort(home.Host, port)
 	}
-	return door
+	return addr
 }

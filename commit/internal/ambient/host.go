@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/json"
-	"maps"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -20,7 +19,7 @@ type Host struct {
 	self      Self
 
 	mu    sync.Mutex
-	doors map[string]string // by transport, the address at which it was last called
+	doors []door // the last few ways by which it was called
 }
 
 // Self describes a node.
@@ -83,19 +82,4 @@ func (h *Host) verify(signed string, m message) bool {
 		}
 	}
 	return false
-}
-
-func (h *Host) calledAt(transport, addr string) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.doors == nil {
-		h.doors = make(map[string]string)
-	}
-	h.doors[transport] = addr
-}
-
-func (h *Host) place() place {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	return place{h.self.Name, h.self.Host, maps.Clone(h.doors)}
 }

@@ -25,6 +25,7 @@ type share struct {
 	tx      string
 	call    uint64   // the call that it answers, or any number at the origin
 	callers []uint64 // those of the parts that wait for it
+	door    door     // by which it was called
 	forward bool     // it only passes its call on to another replica
 
 	mu     sync.Mutex
