@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
 // startChores serves the optional interfaces of a resource that has recovered.
@@ -12,11 +13,8 @@ func (r *runner) startChores() {
 	if f, ok := r.resource.(Forgetter); ok {
 		r.node.tasks.Go(func() { r.forget(f) })
 	}
-	if l, ok := r.resource.(Lister); ok {
-		r.node.tasks.Go(func() { r.sweep(l) })
-	}
 	if h, ok := r.resource.(Holder); ok {
-		r.node.tasks.Go(func() { r.release(h) })
+		r.node.tasks.Go(func() { r.watchHeld(h) })
 	}
 }
 
@@ -60,70 +58,39 @@ func (r *runner) forget(f Forgetter) {
 	}
 }
 
-func (r *runner) sweep(l Lister) {
+// list serves the protocol's sweeps.
+func (r *runner) list() {
 	n := r.node
 	// A log restored from a copy would take real Yes votes for orphans. Peers
 	// that can tell have their say first (rule 7).
-	if n.settled(n.ctx) != nil {
+	if !n.cfg.Stateless && n.settled(n.ctx) != nil {
 		return
 	}
-	for {
-		var keys []string
-		list := func() (err error) {
-			keys, err = l.Prepared(n.ctx)
-			return err
+	var keys []string
+	list := func() (err error) {
+		keys, err = r.resource.(Lister).Prepared(n.ctx)
+		return err
+	}
+	if r.retry("Prepared", func() error { return r.guard(list) }) {
+		n.step(func() { n.core.Listed(r.name, keys) })
+	}
+}
+
+// disown gives up soon, since the database ends such work itself in the end.
+func (r *runner) disown(log uint64) {
+	const tries = 3
+	ctx, cancel := context.WithTimeout(r.node.ctx, r.node.cfg.VoteTimeout)
+	defer cancel()
+	for try := 1; ; try++ {
+		err := r.guard(func() error { return r.resource.(Adoptable).Disown(ctx, txn.KeyPrefix(log)) })
+		if err == nil || r.node.ctx.Err() != nil {
+			return
 		}
-		if r.retry("Prepared", func() error { return r.guard(list) }) {
-			n.step(func() { n.core.Sweep(r.name, keys) })
-		}
-		if !sleep(n.ctx, n.cfg.SweepInterval) {
+		if try == tries || !sleep(ctx, lastRetry/2) {
+			if r.complaints.fresh("Disown") {
+				r.logger.Warn("the unprepared work of a lost member could not be ended", "log", logName(log), "error", err)
+			}
 			return
 		}
 	}
-}
-
-// releaseEvery is how often a Holder is asked. Work is looked into only when
-// it is seen twice, so most of it never costs a query.
-const releaseEvery = 250 * time.Millisecond
-
-func (r *runner) release(h Holder) {
-	var vouched map[ID]time.Time
-	for sleep(r.node.ctx, releaseEvery) {
-		// A panic has been logged, and the next round tries again.
-		_ = r.guard(func() error {
-			vouched = r.node.releaseEnded(h, vouched)
-			return nil
-		})
-	}
-}
-
-// releaseEnded makes one round. It takes and returns when each transaction was
-// first seen, or last found pending.
-func (n *Node) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Time {
-	vouched := make(map[ID]time.Time)
-	for _, id := range h.Held() {
-		last, seen := before[id]
-		outcome := Pending
-		if seen {
-			outcome = n.outcomeSoon(id)
-		}
-		switch {
-		case outcome == Pending:
-			last = time.Now()
-		// An origin that dies before it submits leaves nobody who knows. Work
-		// that has not voted is always safe to drop.
-		case outcome != Unknown, time.Since(last) > n.cfg.VoteTimeout:
-			h.Release(id)
-		}
-		vouched[id] = last
-	}
-	return vouched
-}
-
-// outcomeSoon returns Unknown unless an answer comes quickly.
-func (n *Node) outcomeSoon(id ID) Outcome {
-	ctx, cancel := context.WithTimeout(n.ctx, profiles[n.cfg.Profile].retry)
-	defer cancel()
-	o, _ := n.Outcome(ctx, id)
-	return o
 }

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"time"
@@ -15,16 +17,22 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
-// Config configures a Node. Name, Dir and Listen are required, and the zero
-// values of the rest work.
+// Config configures a Node. Listen is required, and so are Name and Dir unless
+// it is Stateless. The zero values of the rest work.
 type Config struct {
 	// Name is how transactions address this node. It is unique in the cluster,
 	// and stays the same for as long as Dir does.
 	Name string
 	// Dir holds the node's log. Never restore it from a backup or share it.
 	Dir string
+	// Stateless makes a member with no Dir, for a replica that has no volume. It
+	// is a new member at each start, and Name defaults to a random one. Its
+	// resources must all be Adoptable. Its transactions are decided by members
+	// that have a Dir, such as witnesses, and finished by its siblings if it dies.
+	Stateless bool
 	// Listen is the host:port for gossip and data, over UDP and TCP. Port 0
 	// picks one, which Node.Addr returns.
 	Listen string
@@ -51,14 +59,15 @@ type Config struct {
 	Resources map[string]Resource
 
 	// Faults is how many of its deciders a transaction begun here can lose and
-	// still end. It takes 2*Faults+1 members. The default is 1.
+	// still end. It takes 2*Faults+1 members with a Dir. The default is 1.
 	Faults int
 	// AllowBlocking permits transactions while fewer members are known. Those
 	// can block, as in two-phase commit, until a lost node returns.
 	AllowBlocking bool
 	// OneWrite takes one forced write out of the latency of transactions begun
 	// here. Outcomes are as safe, but a transaction can wait for a lost
-	// participant if another decider restarted while it was in flight.
+	// participant if another decider restarted while it was in flight. It has no
+	// effect on transactions with a stateless member.
 	OneWrite bool
 
 	// Profile sets the timing of failure detection and retries.
@@ -105,6 +114,9 @@ const maxWait = 10 * 365 * 24 * time.Hour
 
 // complete checks c and fills in its defaults.
 func (c *Config) complete() error {
+	if c.Stateless && c.Name == "" {
+		c.Name = randomName()
+	}
 	if err := checkName("Name", c.Name); err != nil {
 		return err
 	}
@@ -118,6 +130,9 @@ func (c *Config) complete() error {
 		if name == NoOp {
 			return fmt.Errorf("the resource name %q is reserved", name)
 		}
+		if _, ok := r.(Adoptable); c.Stateless && !ok {
+			return fmt.Errorf("the resource %q (%T) is not Adoptable, and so cannot serve at a Stateless member: give the node a Dir", name, r)
+		}
 	}
 	resources := map[string]Resource{NoOp: noOp{}}
 	maps.Copy(resources, c.Resources)
@@ -125,8 +140,10 @@ func (c *Config) complete() error {
 	l := &c.Limits
 	durations := []time.Duration{c.VoteTimeout, c.TxExpiry, c.Retention, c.SweepInterval}
 	switch {
-	case c.Dir == "":
-		return errors.New("a Dir is required, to hold the log")
+	case c.Stateless && c.Dir != "":
+		return errors.New("a Stateless member has no Dir: set one or the other")
+	case c.Dir == "" && !c.Stateless:
+		return errors.New("a Dir is required, to hold the log, unless the member is Stateless")
 	case c.Listen == "":
 		return errors.New(`a Listen address is required, such as "127.0.0.1:7401"`)
 	case len(c.Secret) == 0 && len(c.AcceptSecrets) > 0:
@@ -161,6 +178,15 @@ func (c *Config) complete() error {
 	return nil
 }
 
+// randomName starts with the host's name, which tells an operator where to look.
+func randomName() string {
+	host, err := os.Hostname()
+	if host = txn.Clip(host, 64); err != nil || checkName("", host) != nil {
+		host = "replica"
+	}
+	return fmt.Sprintf("%s-%012x", host, rand.Uint64()>>16)
+}
+
 func checkName(what, name string) error {
 	switch {
 	case name == "":
@@ -183,10 +209,16 @@ const linger = 20 * time.Millisecond
 
 func (c *Config) core(self protocol.Member) protocol.Config {
 	p := profiles[c.Profile]
+	var resources []protocol.Resource
+	for _, name := range slices.Sorted(maps.Keys(c.Resources)) {
+		_, lister := c.Resources[name].(Lister)
+		_, adoptable := c.Resources[name].(Adoptable)
+		resources = append(resources, protocol.Resource{Name: name, Lister: lister, Adoptable: adoptable})
+	}
 	return protocol.Config{
-		Self: self, Resources: slices.Sorted(maps.Keys(c.Resources)), Seed: self.Boot,
+		Self: self, Resources: resources, Seed: self.Boot,
 		Faults: c.Faults, AllowBlocking: c.AllowBlocking, OneWrite: c.OneWrite, VoteTimeout: c.VoteTimeout,
-		Patience: p.patience, Retry: p.retry, Linger: linger, Retention: c.Retention,
+		Patience: p.patience, Retry: p.retry, Linger: linger, Retention: c.Retention, SweepInterval: c.SweepInterval,
 		MaxBacklog: c.Limits.Backlog, MaxBacklogBytes: c.Limits.BacklogBytes,
 	}
 }

@@ -2,6 +2,8 @@ package commit
 
 import (
 	"fmt"
+	"strings"
+	"unicode"
 
 	"github.com/nbac/nbac/internal/protocol"
 )
@@ -9,11 +11,21 @@ import (
 // ID names a transaction, uniquely across nodes and restarts. It is comparable.
 type ID struct{ id protocol.ID }
 
-// ParseID reads what ID.String returns.
+// ParseID reads what ID.String returns, as it may have been pasted: in either
+// case, and with spaces or quotes around it. It also takes the key of a branch,
+// as a database lists it, for the transaction of that branch.
 func ParseID(s string) (ID, error) {
-	id, ok := protocol.ParseID(s)
+	text := strings.ToLower(strings.TrimFunc(s, func(r rune) bool {
+		return unicode.IsSpace(r) || strings.ContainsRune("\"'`\ufeff", r)
+	}))
+	id, ok := protocol.ParseID(text)
+	if fields := strings.SplitN(text, "-", 5); len(fields) == 5 && fields[4] != "" {
+		// After the branch's number, a database may show a name of its own.
+		key, isKey := protocol.ParseKey(strings.Join(fields[:4], "-") + "-0")
+		id, ok = key.Tx, isKey && strings.ContainsAny(fields[4][:1], "0123456789abcdef") && !strings.Contains(fields[4], "nbac-")
+	}
 	if !ok {
-		return ID{}, fmt.Errorf("commit: %.64q is not a transaction ID, which looks like 5f3a09c2d4e6b871-42", s)
+		return ID{}, fmt.Errorf("commit: %.64q is not a transaction ID, which looks like 5f3a09c2d4e6b871-42, nor the key of a branch", s)
 	}
 	return ID{id}, nil
 }

@@ -9,14 +9,27 @@ import (
 	"github.com/nbac/nbac/commit"
 )
 
-func TestParseIDRefusesAllButWhatStringReturns(t *testing.T) {
+func TestParseIDRefusesWhatNamesNoTransaction(t *testing.T) {
 	for _, s := range []string{
-		"", "-", "5f3a09c2d4e6b871", "5f3a09c2d4e6b871-", "5F3A09C2D4E6B871-42", "3a09c2d4e6b871-42", "5f3a09c2d4e6b871-042",
-		"5f3a09c2d4e6b871-+42", " 5f3a09c2d4e6b871-42", "5f3a09c2d4e6b871-42\n", "5f3a09c2d4e6b871-18446744073709551615",
+		"", "-", "5f3a09c2d4e6b871", "5f3a09c2d4e6b871-", "3a09c2d4e6b871-42", "5f3a09c2d4e6b871-042",
+		"5f3a09c2d4e6b871-+42", "5f3a09c2d4e6b871 -42", "nbac-b1-5f3a09c2d4e6b871-2a", "nbac-b1-5f3a09c2d4e6b871-2a-", "xa-b1-5f3a09c2d4e6b871-2a-0",
+		"nbac-1-2-3-0\nnbac-1-2-4-0", "5f3a09c2d4e6b871-18446744073709551615",
 		strings.Repeat("f", 1<<20),
 	} {
 		if id, err := commit.ParseID(s); err == nil || id != (commit.ID{}) || len(err.Error()) > 200 {
 			t.Errorf("%.40q gives %v, %.300v", s, id, err)
+		}
+	}
+}
+
+func TestParseIDTakesWhatPeoplePaste(t *testing.T) {
+	for _, s := range []string{
+		"5F3A09C2D4E6B871-42", " 5f3a09c2d4e6b871-42\r\n", `"5f3a09c2d4e6b871-42"`, "\ufeff5f3a09c2d4e6b871-42\u00a0",
+		// A key spells the counter in hexadecimal.
+		"nbac-b1-5f3a09c2d4e6b871-2a-0", "'nbac-b1-5f3a09c2d4e6b871-2a-fff.0123456789abcdef'", "nbac-b1-5f3a09c2d4e6b871-2a-fff0123456789abcdef",
+	} {
+		if id, err := commit.ParseID(s); err != nil || id.String() != "5f3a09c2d4e6b871-42" {
+			t.Errorf("%q gives %v, %v", s, id, err)
 		}
 	}
 }
@@ -27,7 +40,8 @@ func FuzzParseID(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, s string) {
 		id, err := commit.ParseID(s)
-		if err == nil && (id.String() != s || len(s) > 36 || url.PathEscape(s) != s) {
+		text := id.String()
+		if again, _ := commit.ParseID(text); again != id || len(text) > 36 || url.PathEscape(text) != text {
 			t.Errorf("%q is accepted, as %v", s, id)
 		}
 		var other commit.ID

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
-	"github.com/nbac/nbac/wal"
 )
 
 // loop joins the protocol's state machine to the world. It has no goroutine:
@@ -59,7 +58,7 @@ func (n *Node) carry(now time.Duration) {
 		n.fail(w.Halt)
 		return
 	}
-	if w.Flush {
+	if w.Flush && n.log != nil {
 		n.log.Flush()
 	}
 	for i := range w.Messages {
@@ -80,6 +79,15 @@ func (n *Node) carry(now time.Duration) {
 			c <- r
 		}
 	}
+	for _, s := range w.Searches {
+		if c := n.searches[s.Token]; c != nil {
+			delete(n.searches, s.Token)
+			c <- s
+		}
+	}
+	for _, log := range w.Watch {
+		n.mesh.Watch(log)
+	}
 	for _, a := range w.Alarms {
 		n.raise(a)
 	}
@@ -93,7 +101,7 @@ func (n *Node) carry(now time.Duration) {
 }
 
 func (n *Node) arm(now, wake time.Duration) {
-	if n.armed != 0 && n.armed <= wake {
+	if wake = max(wake, 1); n.armed != 0 && n.armed <= wake {
 		return
 	}
 	n.armed = wake
@@ -107,71 +115,6 @@ func (n *Node) arm(now, wake time.Duration) {
 func (n *Node) disarm() {
 	if n.timer != nil {
 		n.timer.Stop()
-	}
-}
-
-// checkpointSlack is how far the log may outgrow twice its last checkpoint.
-// So rewriting costs a constant share of writing, however much is stuck.
-const checkpointSlack = 4 << 20
-
-// maxCheckpoint leaves room in the log's buffer, which stops the log when it is
-// full. With more than this stuck, the log grows until some of it has finished.
-const maxCheckpoint = 512 << 20
-
-func (n *Node) beforeWrite() error {
-	if n.writing.Store(1); n.faults.BeforeWrite != nil {
-		return n.faults.BeforeWrite()
-	}
-	return nil
-}
-
-// hungAfter is how many seconds one write may take. They are counted in
-// chores, so that a pause of the whole process is not held against the disk.
-const hungAfter = 20
-
-// watchDisk stops a node whose disk hangs. It would look alive and never finish
-// anything, and records would pile up for it at every other node.
-func (n *Node) watchDisk() {
-	if seen := n.writing.Load(); seen > 0 && n.writing.CompareAndSwap(seen, seen+1) && seen > hungAfter {
-		n.fail(fmt.Errorf("a write to the log has not ended in %d s", hungAfter))
-	}
-}
-
-// synced takes the result of a write.
-func (n *Node) synced(s wal.Sync) {
-	n.writing.Store(0)
-	if s.Err != nil {
-		// What the disk now holds is unknown, so nothing more may be said (rule 4).
-		n.fail(s.Err)
-		return
-	}
-	n.step(func() {
-		n.syncs++
-		n.core.Synced(s.Index)
-		if n.cfg.Observer != nil {
-			n.cfg.Observer.Synced(s.Records, s.Took)
-		}
-		n.trim()
-	})
-}
-
-// trim replaces a log that has grown enough with what is still needed of it.
-func (n *Node) trim() {
-	if size, _ := n.log.Size(); size <= 2*n.checkpoint+checkpointSlack {
-		return
-	}
-	if n.carry(time.Since(n.started)); n.ctx.Err() != nil {
-		return
-	}
-	var records [][]byte
-	n.checkpoint = 0
-	n.core.Checkpoint(func(r *protocol.Record) {
-		n.scratch = r.AppendTo(n.scratch[:0])
-		records = append(records, slices.Clone(n.scratch))
-		n.checkpoint += int64(len(n.scratch))
-	})
-	if n.checkpoint <= maxCheckpoint {
-		n.log.Rewrite(records)
 	}
 }
 

@@ -9,18 +9,20 @@ import (
 )
 
 // connect binds the node's sockets.
-func (n *Node) connect() (err error) {
-	var roster []mesh.Peer
-	for _, p := range n.core.Peers() {
-		roster = append(roster, mesh.Peer{Identity: mesh.Identity(p.Member), Addr: p.Addr, Synced: p.Synced, Suspected: true})
-	}
-	n.mesh, err = mesh.New(mesh.Config{
+func (n *Node) connect(offers protocol.Offers) (err error) {
+	cfg := mesh.Config{
 		Self: mesh.Identity(n.self), Listen: n.cfg.Listen, Advertise: n.cfg.Advertise, Peers: n.cfg.Peers,
 		Secrets: secrets(n.cfg.Secret, n.cfg.AcceptSecrets), TLS: n.cfg.TLS, Insecure: n.cfg.Insecure,
-		WAN: n.cfg.Profile == WAN, Roster: roster, OpenedAt: n.log.OpenedAt(), Synced: n.log.Position,
+		WAN: n.cfg.Profile == WAN, Stateless: n.cfg.Stateless, Offers: string(offers),
 		Logger: n.logger, Cut: n.faults.Cut,
-	})
-	if err != nil {
+	}
+	if n.log != nil {
+		cfg.OpenedAt, cfg.Synced = n.log.OpenedAt(), n.log.Position
+	}
+	for _, p := range n.core.Peers() {
+		cfg.Roster = append(cfg.Roster, mesh.Peer{Identity: mesh.Identity(p.Member), Addr: p.Addr, Synced: p.Synced, Suspected: true})
+	}
+	if n.mesh, err = mesh.New(cfg); err != nil {
 		return err
 	}
 	evictions, _, _ := n.core.Evictions()
@@ -49,6 +51,9 @@ func (n *Node) SetSecrets(secret []byte, accept ...[]byte) error {
 
 // rememberPeers logs how far the peers' logs have come (rule 7).
 func (n *Node) rememberPeers() {
+	if n.cfg.Stateless {
+		return
+	}
 	peers := n.mesh.Peers()
 	n.step(func() {
 		for _, p := range peers {
@@ -85,7 +90,8 @@ func (h *handler) PeerChanged(p mesh.Peer) {
 	n := (*Node)(h)
 	n.step(func() {
 		n.core.SetPeer(protocol.Peer{
-			Member: protocol.Member(p.Identity), Addr: p.Addr, Synced: p.Synced, Suspected: p.Suspected, Leaving: p.Leaving,
+			Member: protocol.Member(p.Identity), Addr: p.Addr, Synced: p.Synced, Wire: p.Wire, Offers: protocol.Offers(p.Offers),
+			Suspected: p.Suspected, Leaving: p.Leaving, Left: p.Left,
 		})
 		close(n.changed)
 		n.changed = make(chan struct{})
@@ -100,7 +106,7 @@ func (h *handler) Heartbeat(from mesh.Identity) {
 func (h *handler) Fatal(err error) {
 	n := (*Node)(h)
 	n.fail(err)
-	if errors.Is(err, mesh.ErrRestored) {
+	if errors.Is(err, mesh.ErrRestored) && !n.cfg.Stateless {
 		if err := markRestored(n.cfg.Dir, err); err != nil {
 			n.logger.Error("the data directory could not be marked as restored: do not start it again", "error", err)
 		}

@@ -1,6 +1,7 @@
 package commit
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -26,7 +27,7 @@ type Node struct {
 	logger  hclog.Logger
 	faults  seam.Faults
 	started time.Time
-	log     *wal.Log
+	log     *wal.Log // nil if it is stateless
 	mesh    *mesh.Mesh
 	runners map[string]*runner
 	crew    crew.Crew[*job]
@@ -48,6 +49,7 @@ type Node struct {
 	loop
 	txs       map[protocol.ID]*Tx
 	reports   map[uint64]chan<- protocol.Report
+	searches  map[uint64]chan<- protocol.Search
 	preparing map[protocol.Key]context.CancelFunc
 	changed   chan struct{} // closed and replaced when the view of the cluster changes
 	draining  bool
@@ -61,12 +63,13 @@ func Open(cfg Config) (*Node, error) {
 		return nil, fmt.Errorf("commit: bad Config: %w", err)
 	}
 	n := &Node{
-		cfg: cfg, logger: cfg.Logger.Named("nbac").With("node", cfg.Name), faults: seam.Take(cfg.Dir),
+		cfg: cfg, logger: cfg.Logger.Named("nbac").With("node", cfg.Name), faults: seam.Take(cmp.Or(cfg.Dir, cfg.Name)),
 		runners:  make(map[string]*runner),
 		inFlight: make(chan struct{}, cfg.Limits.InFlight), queries: make(chan struct{}, maxQueries),
 		closed: make(chan struct{}), changed: make(chan struct{}),
 		txs:       make(map[protocol.ID]*Tx),
 		reports:   make(map[uint64]chan<- protocol.Report),
+		searches:  make(map[uint64]chan<- protocol.Search),
 		preparing: make(map[protocol.Key]context.CancelFunc),
 	}
 	n.ambient.SetSecrets(secrets(cfg.Secret, cfg.AcceptSecrets))
@@ -90,29 +93,18 @@ func Open(cfg Config) (*Node, error) {
 
 // open takes the log and the sockets.
 func (n *Node) open() (err error) {
-	if err := checkNotRestored(n.cfg.Dir); err != nil {
-		return err
-	}
-	var records []protocol.Record
-	n.log, err = wal.Open(n.cfg.Dir, wal.Options{
-		Replay: func(b []byte) error {
-			r, err := n.decoder.Record(b)
-			records = append(records, r)
-			return err
-		},
-		Synced:      n.synced,
-		BeforeWrite: n.beforeWrite,
-	})
-	if err != nil {
-		return err
-	}
-	if err := claimName(n.cfg.Dir, n.log.ID(), n.cfg.Name); err != nil {
-		return err
-	}
 	// The generator is seeded by the operating system.
-	n.self = protocol.Member{Name: n.cfg.Name, Log: n.log.ID(), Boot: rand.Uint64() | 1, Starts: n.log.Starts()}
+	n.self = protocol.Member{Name: n.cfg.Name, Log: rand.Uint64() | 1, Boot: rand.Uint64() | 1}
+	var records []protocol.Record
+	if !n.cfg.Stateless {
+		if records, err = n.openLog(); err != nil {
+			return err
+		}
+		n.self.Log, n.self.Starts = n.log.ID(), n.log.Starts()
+	}
 	n.started = time.Now()
-	if n.core, err = protocol.Start(n.cfg.core(n.self), records); err != nil {
+	cfg := n.cfg.core(n.self)
+	if n.core, err = protocol.Start(cfg, records); err != nil {
 		return err
 	}
 	for name, r := range n.cfg.Resources {
@@ -120,7 +112,7 @@ func (n *Node) open() (err error) {
 			return fmt.Errorf("binding resource %q: %w", name, err)
 		}
 	}
-	return n.connect()
+	return n.connect(cfg.Offers())
 }
 
 // run does the node's slow chores, then takes it down once it has stopped.
@@ -145,6 +137,9 @@ func (n *Node) run() {
 	n.disarm()
 	for _, cancel := range n.preparing {
 		cancel()
+	}
+	for _, r := range n.runners {
+		r.failed.stop()
 	}
 	n.mu.Unlock()
 	for _, tx := range txs {
@@ -187,7 +182,7 @@ func (n *Node) Err() error { return context.Cause(n.ctx) }
 // fail stops the node for good.
 func (n *Node) fail(err error) { n.stop(fmt.Errorf("commit: node %q stopped: %w", n.cfg.Name, err)) }
 
-// Name returns Config.Name.
+// Name returns Config.Name, or the one that a stateless member was given.
 func (n *Node) Name() string { return n.cfg.Name }
 
 // Addr returns the host:port to put in other nodes' Peers.

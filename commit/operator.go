@@ -4,13 +4,15 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/nbac/nbac/internal/protocol"
 )
 
 // Evict declares that a member will never return, so that the transactions
 // which wait for it can be forgotten. It applies to each log of that name
-// that is not up, and so spares a fresh node that has taken the name over.
+// that any member knows of and that is not up, and so spares a fresh node that
+// has taken the name over.
 // An evicted log that comes back is refused.
 //
 // The outcomes of those transactions are kept until Release, since the lost
@@ -18,12 +20,24 @@ import (
 // member that is up has the eviction on disk. The others learn it on return.
 // Forgetting begins once Faults+1 members hold it, or all that are left.
 func (n *Node) Evict(ctx context.Context, name string) error {
+	found, err := ask(ctx, n, n.searches, func() uint64 { return n.core.Seek(name) })
+	if err != nil {
+		return fmt.Errorf("commit: looking for the logs of %q: %w", name, err)
+	}
 	return n.evict(ctx, func() ([]protocol.Eviction, error) {
-		lost := n.core.Lost(name)
-		if len(lost) == 0 && len(n.evicted(name)) == 0 {
-			return nil, fmt.Errorf("commit: node %q knows of no member named %q that is down", n.cfg.Name, name)
+		peers := n.core.Peers()
+		i := slices.IndexFunc(peers, func(p protocol.Peer) bool { return p.Name == name })
+		switch {
+		case len(found.Lost) > 0:
+		case i >= 0 && peers[i].Stateless():
+			return nil, fmt.Errorf("commit: member %q is stateless, and needs no eviction: its siblings finish its branches", name)
+		case i >= 0 && len(found.Unreachable) > 0:
+			return nil, fmt.Errorf("commit: node %q finds no member named %q that is down, and members that might know of one cannot be reached: %q",
+				n.cfg.Name, name, found.Unreachable)
+		case len(n.evicted(name)) == 0:
+			return nil, fmt.Errorf("commit: node %q finds no member named %q that is down", n.cfg.Name, name)
 		}
-		return lost, nil
+		return found.Lost, nil
 	})
 }
 
@@ -60,13 +74,16 @@ func (n *Node) evict(ctx context.Context, choose func() ([]protocol.Eviction, er
 	if err != nil {
 		return err
 	}
-	if err := n.log.Wait(ctx, record); err != nil {
+	if err := n.awaitDisk(ctx, record); err != nil {
 		return fmt.Errorf("commit: it may have been recorded, and can be repeated: %w", err)
 	}
 	for {
 		var behind []string
 		if !n.step(func() { _, behind, _ = n.core.Evictions() }) {
 			return n.Err()
+		}
+		if len(behind) == 0 && n.cfg.Stateless && n.Status().Tolerates < 0 {
+			return errors.New("commit: this node has no disk, and too few members that have one are up to record it")
 		}
 		if len(behind) == 0 {
 			return nil
@@ -108,7 +125,7 @@ type Account struct {
 
 // Inspect gathers the evidence about a transaction from every member it can reach.
 func (n *Node) Inspect(ctx context.Context, id ID) (Evidence, error) {
-	r, err := n.query(ctx, id, true)
+	r, err := n.query(ctx, id, protocol.ForEvidence)
 	all := Evidence{Outcome: Outcome(r.Verdict.Outcome), Cause: Cause(r.Verdict.Cause), Unreachable: r.Unreachable}
 	if desc, marks := r.Pooled(); desc != nil {
 		all.Members = txMembers(desc, marks)
@@ -132,11 +149,15 @@ func (n *Node) Inspect(ctx context.Context, id ID) (Evidence, error) {
 // Call it at a node that holds the transaction open. It refuses while a
 // majority that can decide it is reached, against a known outcome, and to commit without
 // evidence of every Yes. The act and its reason stay in the log for good.
+//
+// It also ends an orphan that this node's Status reports, if no member that can
+// be reached has a record of its transaction. There is then no evidence to hold
+// the outcome to, and the caller has to know it from the other databases.
 func (n *Node) Force(ctx context.Context, id ID, outcome Outcome, reason string) error {
 	if outcome != Committed && outcome != Aborted {
 		return errors.New("commit: only Committed or Aborted can be forced")
 	}
-	r, err := n.query(ctx, id, true)
+	r, err := n.query(ctx, id, protocol.ForEvidence)
 	var record uint64
 	if err == nil {
 		record, err = n.act(ctx, func() (uint64, error) { return n.core.Force(&r, protocol.Outcome(outcome), reason) })
@@ -145,8 +166,9 @@ func (n *Node) Force(ctx context.Context, id ID, outcome Outcome, reason string)
 		return fmt.Errorf("commit: transaction %v was not forced to be %v: %w", id, outcome, err)
 	}
 	n.logger.Warn("outcome forced by an operator", "tx", id.String(), "outcome", outcome.String(), "reason", reason)
-	if err := n.log.Wait(ctx, record); err != nil {
+	if err := n.awaitDisk(ctx, record); err != nil {
 		return fmt.Errorf("commit: transaction %v may have been forced: ask for the outcome: %w", id, err)
 	}
+	n.step(n.core.Sweep)
 	return nil
 }

@@ -56,11 +56,11 @@ func (n *Node) Outcome(ctx context.Context, id ID) (Outcome, error) {
 	if n.step(func() { known = n.core.Known(id.id) }); known.Final() {
 		return Outcome(known), nil
 	}
-	r, err := n.query(ctx, id, false)
+	r, err := n.query(ctx, id, protocol.ForOutcome)
 	if err == nil && r.Verdict.Outcome == protocol.Unknown && len(r.Unreachable) > 0 {
 		err = fmt.Errorf("commit: the outcome of %v is not known here, and members that might know it cannot be reached: %q", id, r.Unreachable)
 	}
-	if err == nil && r.Verdict.Outcome == protocol.Unknown && len(r.Evidence) == 1 && n.hasPeers() {
+	if err == nil && r.Verdict.Outcome == protocol.Unknown && len(r.Evidence) == 1 && (n.hasPeers() || n.cfg.Stateless) {
 		err = fmt.Errorf("commit: the outcome of %v is not known here, and this node has met none of its Peers", id)
 	}
 	return Outcome(r.Verdict.Outcome), err
@@ -68,7 +68,7 @@ func (n *Node) Outcome(ctx context.Context, id ID) (Outcome, error) {
 
 // hasPeers reports whether Config.Peers seems to name another node.
 func (n *Node) hasPeers() bool {
-	return slices.ContainsFunc(n.cfg.Peers, func(addr string) bool {
+	return slices.ContainsFunc(n.mesh.Seeds(), func(addr string) bool {
 		return addr != n.cfg.Listen && addr != n.cfg.Advertise && addr != n.Addr()
 	})
 }
@@ -76,32 +76,37 @@ func (n *Node) hasPeers() bool {
 // maxQueries bounds the queries under way. Callers past it wait.
 const maxQueries = 1024
 
-func (n *Node) query(ctx context.Context, id ID, thorough bool) (protocol.Report, error) {
+func (n *Node) query(ctx context.Context, id ID, why protocol.Purpose) (protocol.Report, error) {
+	return ask(ctx, n, n.reports, func() uint64 { return n.core.Query(id.id, why) })
+}
+
+// ask puts a question to the cluster, and waits for its answer to reach a table.
+func ask[Answer protocol.Report | protocol.Search](ctx context.Context, n *Node, table map[uint64]chan<- Answer, question func() (token uint64)) (none Answer, _ error) {
 	// A node that has just started has not met those who know.
 	if err := n.settled(ctx); err != nil {
-		return protocol.Report{}, err
+		return none, err
 	}
 	if err := n.acquire(ctx, n.queries); err != nil {
-		return protocol.Report{}, err
+		return none, err
 	}
 	defer func() { <-n.queries }()
 	var token uint64
-	answer := make(chan protocol.Report, 1)
+	answer := make(chan Answer, 1)
 	n.step(func() {
-		token = n.core.Query(id.id, thorough)
-		n.reports[token] = answer
+		token = question()
+		table[token] = answer
 	})
 	select {
-	case r := <-answer:
-		return r, nil
+	case a := <-answer:
+		return a, nil
 	case <-n.ctx.Done():
-		return protocol.Report{}, n.Err()
+		return none, n.Err()
 	case <-ctx.Done():
 		n.step(func() {
-			n.core.CancelQuery(token)
-			delete(n.reports, token)
+			n.core.Cancel(token)
+			delete(table, token)
 		})
-		return protocol.Report{}, ctx.Err()
+		return none, ctx.Err()
 	}
 }
 
@@ -111,6 +116,15 @@ func (n *Node) settled(ctx context.Context) error {
 		return err
 	}
 	return n.Err()
+}
+
+func (n *Node) hasSettled() bool {
+	select {
+	case <-n.mesh.Settled():
+		return true
+	default:
+		return false
+	}
 }
 
 // wait waits for c, or returns why it gave up.

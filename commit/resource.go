@@ -1,6 +1,10 @@
 package commit
 
-import "context"
+import (
+	"context"
+
+	"github.com/nbac/nbac/internal/protocol"
+)
 
 // Branch is one resource's share of a transaction.
 type Branch struct {
@@ -60,17 +64,36 @@ type Forgetter interface {
 }
 
 // Lister is a Resource that keeps prepared state itself, as a SQL database
-// does. The node sweeps its list for orphans at start and periodically.
+// does. The node sweeps its list for orphans at start, periodically, and when
+// it suspects a member with a resource of the same name.
 //
 // An orphan of this node's log is aborted if the node never voted Yes for it.
-// One of a lost log is committed or aborted, with no payload, as the cluster
-// says. Any other is reported in Status and left alone.
+// Any other is committed or aborted, with no payload, as the cluster says: one
+// of a lost log, or one that was finished and has come back with a promoted
+// standby. If nobody knows, it is reported in Status and left alone.
 type Lister interface {
 	Resource
 
 	// Prepared returns the keys of its prepared branches. Keys that the
 	// library did not make are ignored.
 	Prepared(ctx context.Context) ([]string, error)
+}
+
+// Adoptable is a Lister whose prepared state is all that it needs, and is shared
+// by every member that has a resource of its name, as a SQL database's is. Only
+// such resources can serve at a stateless member.
+//
+// Prepare returns nil only once the branch would survive any crash, and is in
+// every replica's Prepared. Any replica may then be given its Commit or Abort,
+// with the Key as it was listed and no Payload, even while another is. For a
+// key that is not prepared, both do nothing and return nil.
+type Adoptable interface {
+	Lister
+
+	// Disown ends the work that a lost member has begun and not prepared, if
+	// that can be done from here. Each of that member's keys has the prefix. It
+	// may only be slow, and must then find that its Prepare fails.
+	Disown(ctx context.Context, keyPrefix string) error
 }
 
 // Holder is a Resource that does work under a transaction's ID before Prepare.
@@ -84,15 +107,16 @@ type Holder interface {
 	// Held returns the transactions that have work which is not prepared.
 	Held() []ID
 
-	// Release rolls that work back. The transaction is decided, or for a vote
-	// timeout no member that could be reached has known of it. Should Prepare
-	// come after all, it must vote No. If it has come since Held, do nothing.
+	// Release rolls that work back. The transaction is decided, its stateless
+	// origin is lost, or for a vote timeout the members that could be reached
+	// have said that they do not know of it. Should Prepare come after all, it
+	// must vote No. If it has come since Held, do nothing.
 	Release(tx ID)
 }
 
 // NoOp names a resource that every node has, witnesses too. It votes Yes and
 // does nothing, so a transaction on it probes the cluster.
-const NoOp = "nbac.noop"
+const NoOp = protocol.NoOp
 
 type noOp struct{}
 

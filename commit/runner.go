@@ -5,22 +5,25 @@ import (
 	"errors"
 	"fmt"
 	"runtime/debug"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/internal/protocol/pace"
 )
 
 // runner makes the calls to one resource, and retries those that must succeed.
 type runner struct {
-	node     *Node
-	name     string
-	resource Resource
-	logger   hclog.Logger
-	panics   repeats
-	wake     chan struct{} // there are keys to forget; nil unless it is a Forgetter
+	node       *Node
+	name       string
+	resource   Resource
+	logger     hclog.Logger
+	complaints repeats
+	failed     failedJobs
+	wake       chan struct{} // there are keys to forget; nil unless it is a Forgetter
 
 	mu        sync.Mutex
 	failing   int // calls that are being retried
@@ -30,6 +33,7 @@ type runner struct {
 
 func newRunner(n *Node, name string, resource Resource) (*runner, error) {
 	r := &runner{node: n, name: name, resource: resource, logger: n.logger.With("resource", name)}
+	r.failed = failedJobs{node: n, due: pace.Queue[*job]{Period: lastRetry}}
 	if _, ok := resource.(Forgetter); ok {
 		r.wake = make(chan struct{}, 1)
 	}
@@ -61,6 +65,11 @@ func (r *runner) start(c *protocol.Call) {
 		n.preparing[c.Key]()
 	case protocol.OpCommit, protocol.OpAbort:
 		n.crew.Add(&job{Call: *c, runner: r, ctx: n.ctx})
+	case protocol.OpList:
+		n.tasks.Go(r.list)
+	case protocol.OpDisown:
+		log := c.Key.Log
+		n.tasks.Go(func() { r.disown(log) })
 	case protocol.OpForget:
 		r.queueForget(c.Key)
 	}
@@ -72,10 +81,11 @@ type job struct {
 	runner *runner
 	ctx    context.Context
 	err    error
+	tries  int // that have failed
 }
 
-// returned hands results to the protocol. A job that gave up did so because
-// the node has stopped, and then no step runs.
+// returned hands results to the protocol. A job that did not run has met a
+// node that has stopped, and then no step runs.
 func (n *Node) returned(jobs []*job) {
 	n.step(func() {
 		for _, j := range jobs {
@@ -83,7 +93,9 @@ func (n *Node) returned(jobs []*job) {
 				n.preparing[j.Key]()
 				delete(n.preparing, j.Key)
 			}
-			n.core.Returned(&j.Call, j.err)
+			if j.Op == protocol.OpPrepare || j.runner.failed.ended(j) {
+				n.core.Returned(&j.Call, j.err)
+			}
 		}
 	})
 }
@@ -94,20 +106,31 @@ func (j *job) run() {
 	case j.Op == protocol.OpPrepare:
 		j.err = r.call(j.ctx, &j.Call, "Prepare", Resource.Prepare)
 	case j.Op == protocol.OpCommit:
-		r.retry("Commit", func() error { return r.call(j.ctx, &j.Call, "Commit", Resource.Commit) })
+		r.finish(j, "Commit", Resource.Commit)
 	default:
-		r.retry("Abort", func() error { return r.call(j.ctx, &j.Call, "Abort", Resource.Abort) })
+		r.finish(j, "Abort", Resource.Abort)
+	}
+}
+
+// finish makes one try at a call that has to succeed.
+func (r *runner) finish(j *job, name string, m method) {
+	switch j.err = r.call(j.ctx, &j.Call, name, m); {
+	case r.node.ctx.Err() != nil:
+	case j.err != nil:
+		r.noteFailure(fmt.Errorf("%s: %w", name, j.err), j.tries == 0)
+	case j.tries > 0:
+		r.noteSuccess()
 	}
 }
 
 func (r *runner) recover(c protocol.Call) {
 	n := r.node
+	open := make([]Branch, len(c.Open))
+	for i := range open {
+		open[i] = branchOf(&c.Open[i])
+	}
 	recovered := r.retry("Recover", func() error {
-		open := make([]Branch, len(c.Open))
-		for i := range open {
-			open[i] = branchOf(&c.Open[i])
-		}
-		err := r.guard(func() error { return r.resource.Recover(n.ctx, open) })
+		err := r.guard(func() error { return r.resource.Recover(n.ctx, slices.Clone(open)) })
 		n.step(func() { n.core.Returned(&c, err) })
 		return err
 	})
@@ -147,7 +170,7 @@ func (r *runner) guard(call func() error) (err error) {
 	defer func() {
 		if p := recover(); p != nil {
 			err = fmt.Errorf("%w: %v", errPanicked, p)
-			if r.panics.fresh(err.Error()) {
+			if r.complaints.fresh(err.Error()) {
 				r.logger.Error("resource panicked", "error", err, "stack", string(debug.Stack()))
 			}
 		}

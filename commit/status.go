@@ -40,6 +40,7 @@ type Member struct {
 	Addr      string `json:"addr"`
 	Suspected bool   `json:"suspected"`
 	Draining  bool   `json:"draining"`
+	Stateless bool   `json:"stateless"`
 }
 
 // Eviction names an evicted log.
@@ -79,6 +80,8 @@ type TxMember struct {
 	VotedYes  bool     `json:"voted_yes"`
 	Done      bool     `json:"done"`    // it has applied the outcome, durably
 	Awaited   bool     `json:"awaited"` // the transaction is waiting for it
+	Stateless bool     `json:"stateless"`
+	Adopted   bool     `json:"adopted"` // it is done on a sibling's word
 }
 
 // ResourceStatus describes one of this node's resources.
@@ -96,9 +99,10 @@ type ResourceStatus struct {
 type Counters struct {
 	Ballots    uint64 `json:"ballots"` // recovery ballots that it led
 	Suspicions uint64 `json:"suspicions"`
-	Syncs      uint64 `json:"syncs"`    // writes to its log
-	Messages   uint64 `json:"messages"` // protocol messages sent
-	Bytes      uint64 `json:"bytes"`    // their size
+	Syncs      uint64 `json:"syncs"`     // writes to its log
+	Messages   uint64 `json:"messages"`  // protocol messages sent
+	Bytes      uint64 `json:"bytes"`     // their size
+	Adoptions  uint64 `json:"adoptions"` // prepared branches of lost members that it has finished
 }
 
 // maxListed bounds Status.Transactions.
@@ -108,12 +112,12 @@ func logName(log uint64) string { return fmt.Sprintf("%x", log) }
 
 // Status returns a snapshot. Once the node has stopped, only Self is set.
 func (n *Node) Status() Status {
-	s := Status{Self: Member{Name: n.self.Name, Log: logName(n.self.Log), Addr: n.Addr()}}
+	s := Status{Self: Member{Name: n.self.Name, Log: logName(n.self.Log), Addr: n.Addr(), Stateless: n.cfg.Stateless}}
 	traffic := n.mesh.Stats()
 	n.step(func() {
 		s.Self.Draining, s.Contradictions = n.draining, slices.Clone(n.alarms)
 		for _, p := range n.core.Peers() {
-			s.Members = append(s.Members, Member{p.Name, logName(p.Log), p.Addr, p.Suspected, p.Leaving})
+			s.Members = append(s.Members, Member{p.Name, logName(p.Log), p.Addr, p.Suspected, p.Leaving, p.Stateless()})
 		}
 		evictions, _, kept := n.core.Evictions()
 		for _, e := range evictions {
@@ -127,9 +131,11 @@ func (n *Node) Status() Status {
 		for _, name := range n.resources() {
 			s.Resources = append(s.Resources, n.runners[name].status())
 		}
-		s.LogBytes, s.LogFileBytes = n.log.Size()
+		if n.log != nil {
+			s.LogBytes, s.LogFileBytes = n.log.Size()
+		}
 		c := n.core.Counters()
-		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes}
+		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes, c.Adoptions}
 	})
 	return s
 }
@@ -152,6 +158,9 @@ func txStatus(t protocol.TxStatus) TxStatus {
 	for _, i := range t.Awaited {
 		s.Members[i].Awaited = true
 	}
+	for _, i := range t.Adopted {
+		s.Members[i].Adopted = true
+	}
 	return s
 }
 
@@ -159,7 +168,7 @@ func txMembers(d *protocol.Descriptor, marks []protocol.Mark) []TxMember {
 	members := make([]TxMember, len(d.Members))
 	for i, m := range d.Members {
 		members[i] = TxMember{
-			Name: m.Name, Log: logName(m.Log), Decider: i < d.Deciders,
+			Name: m.Name, Log: logName(m.Log), Decider: d.Rank(i) >= 0, Stateless: m.Stateless(),
 			VotedYes: marks[i]&protocol.VotedYes != 0, Done: marks[i]&protocol.IsDone != 0,
 		}
 	}

@@ -113,9 +113,12 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 		left := tx.voteTimeout - time.Since(began)
 		if !n.step(func() {
 			tx.hasToken, tx.submitted = true, began
+			p.Early = left > 0 && !n.hasSettled()
 			switch r := n.core.Submit(p); {
 			case r == nil:
 				tx.sent = true
+			case n.outdated(r):
+				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Node, "", protocol.UpgradeIt))
 			case r.Wait && left > 0:
 				changed = n.changed
 			default:
@@ -135,6 +138,12 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 			return err
 		}
 	}
+}
+
+// outdated reports whether a member is unknown to this stateless one only
+// because it speaks version 1.
+func (n *Node) outdated(r *protocol.Refusal) bool {
+	return r.Cause == protocol.UnknownNode && n.mesh.Outdated(r.Node)
 }
 
 // deliver passes on the core's news of a transaction. It runs under the node's lock.

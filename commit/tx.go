@@ -105,7 +105,7 @@ func (tx *Tx) ID() ID { return tx.id }
 
 // Anywhere, in place of a node's name in [Tx.Add], picks a live member that has
 // the resource.
-const Anywhere = "\x00anywhere"
+const Anywhere = protocol.Anywhere
 
 // Add adds a branch for a resource of a node, this one included. It copies the
 // payload, and leaves any error to Commit. It has no effect once the
@@ -167,7 +167,7 @@ func (tx *Tx) addPayload(branch int, more []byte) {
 	b := &tx.branches[branch]
 	size, total := len(b.Payload)+len(more), len(more)
 	for _, other := range tx.branches {
-		if other.Node == b.Node {
+		if other.Node == b.Node && b.Node != Anywhere { // those are added up once they are placed
 			total += len(other.Payload)
 		}
 	}

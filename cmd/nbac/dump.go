@@ -7,6 +7,7 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/nbac/nbac/commit"
@@ -62,7 +63,7 @@ func (t *tool) dump(dir string) error {
 
 func describe(r *protocol.Record) entry {
 	e := entry{Kind: r.Kind.String()}
-	if r.Tx.Seq != 0 && r.Kind != protocol.PageRecord {
+	if r.Tx.Seq != 0 && !slices.Contains([]protocol.RecordKind{protocol.PageRecord, protocol.AdoptedPageRecord, protocol.FormatRecord}, r.Kind) {
 		e.Tx = r.Tx.String()
 	}
 	var parts []string
@@ -71,7 +72,7 @@ func describe(r *protocol.Record) entry {
 		parts = append(parts, describeVote(r))
 	case protocol.StateRecord:
 		parts = append(parts, describeBallot(r))
-	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord:
+	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord, protocol.AdoptedRecord:
 		e.Outcome = commit.Outcome(r.Verdict.Outcome).String()
 		parts = append(parts, e.Outcome+describeCause(r.Verdict))
 		if r.Peer != nil && r.Peer.Log != 0 {
@@ -80,14 +81,16 @@ func describe(r *protocol.Record) entry {
 	case protocol.AppliedRecord:
 		parts = append(parts, "at every local branch")
 	case protocol.FloorRecord:
-		var runs []string
-		for _, run := range r.Runs {
-			runs = append(runs, fmt.Sprintf("%d to %d", run.First, run.Last))
+		parts = append(parts, fmt.Sprintf("boot %016x has finished %s", r.Tx.Boot, describeRuns(r.Runs)))
+	case protocol.EndingsRecord:
+		for _, x := range r.Endings {
+			parts = append(parts, fmt.Sprintf("boot %016x has %v %s", r.Tx.Boot, commit.Outcome(x.Outcome), describeRuns(x.Runs)))
 		}
-		parts = append(parts, fmt.Sprintf("boot %016x has finished %s", r.Tx.Boot, join(runs)))
-	case protocol.PageRecord:
+	case protocol.FormatRecord:
+		parts = append(parts, fmt.Sprintf("version %d", r.Tx.Seq))
+	case protocol.PageRecord, protocol.AdoptedPageRecord:
 		parts = append(parts, fmt.Sprintf("retained, from %v on", r.Tx))
-	case protocol.PeerRecord, protocol.LeftRecord:
+	case protocol.PeerRecord, protocol.LeftRecord, protocol.DrainedRecord:
 		p := r.Peer
 		parts = append(parts, fmt.Sprintf("%q at %s, log %s, start %d, write %d", p.Name, p.Addr, logName(p.Log), p.Starts, p.Synced))
 	case protocol.EvictionsRecord:
@@ -100,6 +103,14 @@ func describe(r *protocol.Record) entry {
 	}
 	e.Detail = strings.Join(parts, "; ")
 	return e
+}
+
+func describeRuns(runs protocol.Runs) string {
+	var list []string
+	for _, run := range runs {
+		list = append(list, fmt.Sprintf("%d to %d", run.First, run.Last))
+	}
+	return join(list)
 }
 
 func describeVote(r *protocol.Record) string {
@@ -144,8 +155,10 @@ func describeCause(v protocol.Verdict) string {
 
 func describeSeats(d *protocol.Descriptor) []string {
 	var deciders, branches []string
-	for _, m := range d.Members[:d.Deciders] {
-		deciders = append(deciders, m.Name)
+	for i, m := range d.Members {
+		if d.Rank(i) >= 0 {
+			deciders = append(deciders, m.Name)
+		}
 	}
 	for _, b := range d.Branches {
 		branches = append(branches, d.Members[b.Member].Name+"/"+b.Resource)

@@ -24,11 +24,11 @@ const (
 
 // resource is what a node knows of one of its resources.
 type resource struct {
-	name            string
+	Resource
 	recovered       bool
-	failure         string // why Recover last failed
-	branches, bytes int    // the backlog
-	orphans         map[Key]orphanState
+	failure         string       // why Recover last failed
+	branches, bytes int          // the backlog
+	resolving       map[Key]bool // its sweeper has a call running
 }
 
 // unfit says why b's resource cannot take it, or returns "".
@@ -63,7 +63,7 @@ func (b *branch) release() {
 func (n *Node) key(t *tx, b *branch) Key { return Key{Log: n.cfg.Self.Log, Tx: t.id, Branch: b.index} }
 
 func (n *Node) callFor(t *tx, b *branch, op Op) Call {
-	return Call{Op: op, Resource: b.resource.name, Key: n.key(t, b), Payload: b.payload, Trace: t.trace}
+	return Call{Op: op, Resource: b.resource.Name, Key: n.key(t, b), Payload: b.payload, Trace: t.trace}
 }
 
 func (n *Node) call(t *tx, b *branch, op Op, next branchState) {
@@ -96,7 +96,7 @@ func (n *Node) apply(t *tx) {
 			// No boot has prepared this branch. Queueing its abort behind
 			// an unfit resource would let the backlog grow without bound.
 			b.release()
-		case b.resource.recovered && b.resource.orphans[n.key(t, b)] != resolving:
+		case b.resource.recovered && !b.resource.resolving[n.key(t, b)]:
 			n.call(t, b, opFor(t.verdict.Outcome), applying)
 		default:
 			b.count() // it waits, so it is backlog
@@ -114,7 +114,7 @@ func (n *Node) apply(t *tx) {
 // the record is on disk, for forgetting.
 func (n *Node) reportApplied(t *tx) {
 	t.setApplied()
-	if t.self != origin {
+	if t.self != origin && !n.cfg.Self.Stateless() { // its Done waits for no disk
 		n.send(t, origin, Message{Kind: Applied})
 	}
 	t.hold = n.log(t, Record{Kind: AppliedRecord}, soon)
@@ -134,16 +134,17 @@ func (t *tx) setApplied() {
 func (n *Node) Returned(c *Call, err error) {
 	r := n.resources[c.Resource]
 	if c.Op == OpRecover {
-		r.recovered, r.failure = err == nil, ""
-		if err != nil {
+		again := r.failure != "" && err != nil
+		if r.recovered, r.failure = err == nil, ""; err != nil {
 			r.failure = "Recover failed: " + err.Error()
 		}
-		n.txs.each(n.progress)
+		if !again {
+			n.txs.each(n.progress)
+		}
 		return
 	}
 	if c.orphan {
-		delete(r.orphans, c.Key)
-		n.counts.Orphans++
+		n.sweeper(r.Name).returned(c.Key)
 	}
 	t := n.txs.find(c.Key.Tx)
 	if t == nil {
@@ -155,7 +156,7 @@ func (n *Node) Returned(c *Call, err error) {
 		case c.Op != OpPrepare:
 			b.release()
 		case err != nil:
-			n.refuse(t, causeOf(err), r.name, err.Error())
+			n.refuse(t, causeOf(err), r.Name, err.Error())
 			fallthrough
 		default:
 			b.state = prepared

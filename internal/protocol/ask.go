@@ -2,160 +2,183 @@ package protocol
 
 import (
 	"slices"
+	"time"
 
 	"github.com/nbac/nbac/internal/protocol/query"
-	"github.com/nbac/nbac/qc"
 )
 
-// Evidence is what one node knows of a transaction.
-type Evidence struct {
-	Node     Member
-	Verdict  Verdict     // Pending if it holds an undecided record
-	Desc     *Descriptor // nil if it holds none
-	Marks    []Mark
-	Accepted qc.Acceptance[Outcome]
-}
+// Purpose says why the cluster is asked, and so whom to ask and when to stop.
+type Purpose uint8
 
-// Report is the cluster's answer to a query.
-type Report struct {
-	Token       uint64
-	Tx          ID
-	Verdict     Verdict // Unknown if none who answered knows, which never means Aborted
-	Evidence    []Evidence
-	Unreachable []string // members that did not answer, and might know
-}
+// The purposes of a Query.
+const (
+	ForOutcome  Purpose = iota // it ends at the first decision
+	ForEvidence                // every member is heard
+	ForWork                    // to learn whether work is still wanted: a live origin's word is enough
+
+	forRecord   // an undecided one, some of whose members have left
+	forSweep    // a prepared branch
+	forEviction // the lost logs of a name
+)
 
 // inquiry is a Report in the making.
 type inquiry struct {
 	Report
-	thorough bool
-	orphan   *Call // set if the sweep is asking
+	purpose Purpose
+	name    string // of the resource that is swept, or of the member that is sought
+	key     Key
+	lost    []Eviction
 }
 
-func (r *Report) hear(from Member, m *Message) {
-	if !r.Verdict.Outcome.Final() && m.Verdict.Outcome > r.Verdict.Outcome {
-		r.Verdict = m.Verdict
+// inquiries puts questions to the cluster, and answers those of others.
+type inquiries struct {
+	*env
+	evictions *evictions
+	open      query.Set[inquiry]
+	ended     []inquiry
+	at        time.Duration
+}
+
+// ask starts an inquiry, and returns its token. Only members with a disk
+// remember, and the origin alone knows of what it has not submitted.
+func (s *inquiries) ask(in inquiry) uint64 {
+	q := s.open.Open(s.cfg.Self.Name, in, s.now+s.cfg.VoteTimeout)
+	s.hear(q, s.cfg.Self, s.answer(s.question(q)))
+	source, known := s.roster.ByBoot(in.Tx.Boot)
+	alive := known && !source.Suspected
+	if alive {
+		q.Add(source.Member)
 	}
-	r.Evidence = append(r.Evidence, Evidence{from, m.Verdict, m.Desc, m.Marks, m.QC.Acceptance})
-}
-
-// Query asks the cluster about a transaction, and returns the token of the
-// Report to come. Unless it is thorough, it ends at the first decision.
-func (n *Node) Query(id ID, thorough bool) uint64 {
-	return n.ask(inquiry{Report: Report{Tx: id}, thorough: thorough})
-}
-
-func (n *Node) ask(in inquiry) uint64 {
-	in.hear(n.cfg.Self, n.answer(&Message{Tx: in.Tx}))
-	q := n.queries.Open(n.cfg.Self.Name, in, n.now+n.cfg.VoteTimeout)
-	// The origin's own boot hears of a decision as soon as anyone.
-	if in.thorough || in.Tx.Boot != n.cfg.Self.Boot || in.Verdict.Outcome != Pending {
-		for p := range n.roster.All() {
+	switch {
+	case in.purpose == ForWork && alive:
+	case in.purpose != ForEvidence && in.purpose != forRecord && in.Tx.Boot == s.cfg.Self.Boot && q.Gathered.Verdict.Outcome == Pending:
+		// The origin's own boot hears of a decision as soon as anyone.
+	case in.purpose == forEviction:
+		for p := range s.roster.Present {
+			if p.Wire != 1 && (!p.Stateless() || !p.Suspected) {
+				q.Add(p.Member)
+			}
+		}
+	default:
+		for p := range s.roster.Durable {
 			q.Add(p.Member)
 		}
 	}
-	if !n.report(q) {
-		n.resend(q)
+	if !s.end(q) {
+		s.resend(q)
 	}
 	return q.Token
 }
 
-// CancelQuery drops a query that nobody waits for any more.
-func (n *Node) CancelQuery(token uint64) {
-	n.queries.Close(token)
-}
-
-// Known returns the decision if this node has learned it, and otherwise Unknown.
-func (n *Node) Known(id ID) Outcome {
-	if t := n.txs.find(id); t != nil {
-		return t.verdict.Outcome
+func (s *inquiries) question(q *query.Query[inquiry]) *Message {
+	if q.Gathered.purpose == forEviction {
+		return &Message{Kind: Seek, Token: q.Token, Name: q.Gathered.name}
 	}
-	return n.archive.Verdict(id).Outcome
+	return &Message{Kind: Query, Token: q.Token, Tx: q.Gathered.Tx}
 }
 
-// Pooled returns the descriptor, if anyone holds it, and every mark that anyone has seen.
-func (r *Report) Pooled() (d *Descriptor, marks []Mark) {
-	for _, e := range r.Evidence {
-		if d == nil && e.Desc != nil {
-			d, marks = e.Desc, make([]Mark, len(e.Marks))
-		}
-		for i := range min(len(e.Marks), len(marks)) {
-			marks[i] |= e.Marks[i]
-		}
+func (s *inquiries) onQuestion(from Member, question *Message) {
+	m := s.answer(question)
+	if m.Kind == Answer && m.Version() > 1 && s.roster.Outdated(from.Log) {
+		m.Desc, m.Marks = nil, nil
 	}
-	return d, marks
+	s.post(from.Log, m, 0)
 }
 
-func (n *Node) answer(q *Message) *Message {
+func (s *inquiries) answer(q *Message) *Message {
+	if q.Kind == Seek {
+		return &Message{Kind: Found, Token: q.Token, Evicted: s.evictions.lost(q.Name)}
+	}
 	m := &Message{Kind: Answer, Tx: q.Tx, Token: q.Token}
-	t := n.txs.find(q.Tx)
+	t := s.txs.find(q.Tx)
 	if t == nil {
-		m.Verdict = n.archive.Verdict(q.Tx)
-		if q.Tx.Boot == n.cfg.Self.Boot && q.Tx.Seq-1 < n.seq && !n.archive.Finished(q.Tx) {
+		m.Verdict = s.archive.Verdict(q.Tx)
+		if q.Tx.Boot == s.cfg.Self.Boot && q.Tx.Seq-1 < s.begun && !s.archive.Finished(q.Tx) {
 			m.Verdict.Outcome = Pending // begun, and not yet submitted
 		}
 		if m.Verdict.Outcome == Unknown {
-			for p := range n.roster.All() {
+			for p := range s.roster.Durable {
 				m.Others = append(m.Others, p.Member)
 			}
 		}
 		return m
 	}
-	m.Desc, m.Marks, m.Verdict = t.desc, slices.Clone(t.marks), t.verdict
-	if t.hold <= n.synced { // evidence too must be on disk
+	m.Desc, m.Marks, m.Verdict = t.desc, t.sharedMarks(), t.verdict
+	if t.hold <= s.synced { // evidence too must be on disk
 		m.QC.Acceptance = t.qc.State().Accepted
 		if t.votedYes() {
 			m.Marks[t.self] |= VotedYes
 		}
 	}
+	if !t.decided() {
+		m.Verdict = s.archive.Verdict(q.Tx) // it may have been inherited
+	}
 	m.Verdict.Outcome = max(m.Verdict.Outcome, Pending)
 	return m
 }
 
-func (n *Node) onAnswer(from Member, m *Message) {
-	q := n.queries.Find(m.Token)
-	if q == nil || q.Gathered.Tx != m.Tx || !q.Heard(from) {
+func (s *inquiries) onAnswer(from Member, m *Message) {
+	q := s.open.Find(m.Token)
+	if q == nil || q.Gathered.Tx != m.Tx || (m.Kind == Found) != (q.Gathered.purpose == forEviction) || !q.Heard(from) {
 		return
 	}
-	n.crossCheck(m.Tx, q.Gathered.Evidence[0].Verdict, m.Verdict, from)
-	q.Gathered.hear(from, m)
+	s.crossCheck(m.Tx, q.Gathered.Evidence[0].Verdict, m.Verdict, from)
+	s.hear(q, from, m)
 	// A newcomer must not take its own small view for the cluster.
 	for _, other := range m.Others {
-		if p, ok := n.roster.Named(other.Name); ok {
+		if p, ok := s.roster.Named(other.Name); ok && !p.Left {
 			other = p.Member
 		}
-		if !n.evictions.has(other.Log) {
+		if !s.evictions.has(other.Log) && !s.roster.Left(other) {
 			q.Add(other)
 		}
 	}
-	n.report(q)
+	s.end(q)
 }
 
-func (n *Node) resend(q *query.Query[inquiry]) {
-	for _, log := range q.Due(&n.roster.Heartbeats) {
-		n.post(log, &Message{Kind: Query, Tx: q.Gathered.Tx, Token: q.Token}, 0)
-	}
-	n.queryAt = min(n.queryAt, n.now+n.cfg.Retry)
-}
-
-func (n *Node) retryQueries() {
-	n.queryAt = never
-	for _, q := range slices.DeleteFunc(n.queries.All(), n.report) {
-		n.resend(q)
-	}
-}
-
-// report ends a query if it has nothing left to wait for.
-func (n *Node) report(q *query.Query[inquiry]) bool {
+func (s *inquiries) hear(q *query.Query[inquiry], from Member, m *Message) {
 	in := &q.Gathered
-	if (!in.Verdict.Outcome.Final() || in.thorough) && q.Hopeful(&n.roster, n.now) {
+	in.hear(from, m)
+	for _, e := range m.Evicted {
+		if !slices.Contains(in.lost, e) {
+			in.lost = append(in.lost, e)
+		}
+	}
+}
+
+func (s *inquiries) resend(q *query.Query[inquiry]) {
+	for _, log := range q.Due(&s.roster.Heartbeats) {
+		s.post(log, s.question(q), 0)
+	}
+	s.at = min(s.at, s.now+s.cfg.Retry)
+}
+
+func (s *inquiries) advance() {
+	if s.now < s.at {
+		return
+	}
+	s.at = never
+	for _, q := range slices.DeleteFunc(s.open.All(), s.end) {
+		s.resend(q)
+	}
+}
+
+// end ends an inquiry if it has nothing left to wait for.
+func (s *inquiries) end(q *query.Query[inquiry]) bool {
+	in := q.Gathered
+	if (!in.Verdict.Outcome.Final() || in.purpose == ForEvidence) && q.Hopeful(&s.roster, s.now) {
 		return false
 	}
-	n.queries.Close(q.Token)
-	if in.Token, in.Unreachable = q.Token, q.Silent(); in.orphan != nil {
-		n.resolveOrphan(*in.orphan, in.Verdict.Outcome)
-	} else {
-		n.work.Reports = append(n.work.Reports, in.Report)
-	}
+	s.open.Close(q.Token)
+	in.Token, in.Unreachable = q.Token, q.Silent()
+	// What another member has lost sight of may be up.
+	in.lost = slices.DeleteFunc(in.lost, func(e Eviction) bool { return !s.evictions.evictable(e.Log) })
+	s.ended = append(s.ended, in)
 	return true
+}
+
+// take returns the inquiries that have ended since the last call.
+func (s *inquiries) take() (ended []inquiry) {
+	ended, s.ended = s.ended, nil
+	return ended
 }

@@ -1,9 +1,8 @@
 package protocol
 
 import (
-	"fmt"
-
 	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/psi"
 	"github.com/nbac/nbac/qc"
 )
@@ -34,9 +33,9 @@ func (n *Node) propose(t *tx) {
 // deciders have shown life since the last one for it to succeed.
 func (n *Node) campaign(t *tx) {
 	var heard psi.Set
-	for i, m := range t.desc.Members[:t.desc.Deciders] {
-		if i == t.self || n.roster.Heartbeats.Risen(m.Log, t.led) {
-			heard = heard.With(i)
+	for rank, member := range t.desc.deciders {
+		if member == t.self || n.roster.Heartbeats.Risen(t.desc.Members[member].Log, t.led) {
+			heard = heard.With(rank)
 		}
 	}
 	if !t.qc.Psi().Quorum(heard) {
@@ -77,7 +76,7 @@ func (n *Node) onConsensus(t *tx, sender int, m qc.Message[Outcome]) {
 	case m.Kind == qc.Promise && m.Acceptance.Valid:
 		n.counts.Adopted++
 	}
-	m.From = sender
+	m.From = t.process(sender)
 	t.qc.Step(m, &n.qcOut)
 	n.carry(t)
 }
@@ -97,14 +96,14 @@ func (n *Node) carry(t *tx) {
 		m := Message{Kind: Consensus, QC: q}
 		switch {
 		case to == qc.Deciders:
-			n.sendFirst(t, t.desc.Deciders, m)
+			n.sendDeciders(t, m)
 		case to == qc.Everyone && q.Ballot == 0:
 			// Witnesses come last. They have nothing to apply, and the floor will reach them.
 			n.sendFirst(t, t.desc.participants[len(t.desc.participants)-1]+1, m)
 		case to == qc.Everyone:
 			n.sendFirst(t, len(t.desc.Members), m)
 		default:
-			n.send(t, to, m)
+			n.send(t, t.member(to), m)
 		}
 	}
 	*out = qc.Output[Outcome]{Messages: out.Messages[:0]}
@@ -138,28 +137,23 @@ func (n *Node) decide(t *tx, v Verdict) {
 
 // learn is decide's effect on memory.
 func (n *Node) learn(t *tx, v Verdict) {
-	t.verdict, t.payloads = v, nil
+	n.txs.settle(t, v)
+	t.payloads = nil
+	if t.paced {
+		n.retries[0].Succeeded()
+	}
 	// The origin asks for Done first. If it lives, its floor spares the others from asking.
-	t.retries, t.retryAt = 0, n.now+n.cfg.Retry
+	t.retries, t.tries, t.queued, t.paced, t.retryAt = 0, 0, false, false, n.now+n.cfg.Retry
 	switch {
+	case t.fs.Red() && t.desc.stateless && t.decider(): // locks may be waiting for an adopter
+		t.retryAt = n.now
 	case n.began(t):
 	case t.fs.Red(): // it may not, so ask while those that can answer are still there
 		t.retryAt = n.now + 2*n.cfg.Linger
 	default:
 		t.retryAt += 2 * n.cfg.Retry
 	}
-	n.archive.Retain(t.id, v, n.now)
-}
-
-// crossCheck raises an alarm if a peer holds another outcome than this node.
-func (n *Node) crossCheck(id ID, ours, theirs Verdict, peer Member) {
-	if ours.Outcome.Final() && theirs.Outcome.Final() && ours.Outcome != theirs.Outcome {
-		here, there := "committed", "aborted"
-		if ours.Outcome == Aborted {
-			here, there = there, here
-		}
-		n.alarm(Contradiction, id, fmt.Sprintf("%s here, but %s at node %q", here, there, peer.Name))
-	}
+	n.archive.Retain(archive.Usual, t.id, v, n.now)
 }
 
 // verdictOf is lines 8 to 11 of Figure 1.

@@ -21,8 +21,9 @@ type Seat struct {
 // Descriptor fixes who takes part in a transaction. It never changes, and
 // transactions of the same shape share one.
 type Descriptor struct {
-	// Members lists the origin, the participants, then the witnesses. The
-	// first Deciders of them run quittable consensus.
+	// Members lists the origin, the participants, then the witnesses. The first
+	// Deciders of the durable ones run quittable consensus (rule 9). There are
+	// none if it has stateless members and was aborted before it was submitted.
 	Members  []Member
 	Deciders int
 	Branches []Seat
@@ -30,6 +31,8 @@ type Descriptor struct {
 	OneWrite bool
 
 	participants []int // ascending
+	deciders     []int // by rank
+	stateless    bool  // some member is
 	encoded      []byte
 }
 
@@ -41,8 +44,11 @@ func (d *Descriptor) Participates(member int) bool {
 	return ok
 }
 
+// Rank returns a member's place among the deciders, or -1.
+func (d *Descriptor) Rank(member int) int { return slices.Index(d.deciders, member) }
+
 // solo reports whether d is a single branch at its origin, whose vote is the decision.
-func (d *Descriptor) solo() bool { return len(d.Members) == 1 && len(d.Branches) == 1 }
+func (d *Descriptor) solo() bool { return len(d.Members) == 1 && len(d.Branches) == 1 && !d.stateless }
 
 // index finds a member by log identity, never by name (rule 7), or returns -1.
 func (d *Descriptor) index(log uint64) int {
@@ -54,8 +60,16 @@ func (d *Descriptor) index(log uint64) int {
 	return -1
 }
 
+// withStateless stands where OneWrite would, which such a transaction never has
+// (rule 11). Version 1 would rank its deciders wrongly, and cannot read this.
+const withStateless = 2
+
 func (d *Descriptor) appendTo(b []byte) []byte {
-	b = appendBool(b, d.OneWrite)
+	if slices.ContainsFunc(d.Members, Member.Stateless) {
+		b = append(b, withStateless)
+	} else {
+		b = appendBool(b, d.OneWrite)
+	}
 	b = binary.AppendUvarint(b, uint64(d.Timeout))
 	b = appendInt(b, d.Deciders)
 	b = appendInt(b, len(d.Members))
@@ -74,13 +88,17 @@ const maxTimeout = 1 << 60
 
 func readDescriptor(encoded []byte) (*Descriptor, error) {
 	r := reader{b: encoded}
-	d := &Descriptor{encoded: slices.Clone(encoded), OneWrite: r.bool()}
+	mode := r.int(withStateless, "mode")
+	d := &Descriptor{encoded: slices.Clone(encoded), OneWrite: mode == 1, stateless: mode == withStateless}
 	d.Timeout = time.Duration(r.upTo(maxTimeout, "vote deadline"))
 	d.Deciders = r.int(2*MaxFaults+1, "number of deciders")
 	d.Members = make([]Member, r.count(maxMembers, "number of members"))
 	for i := range d.Members {
-		d.Members[i] = r.member()
+		if d.Members[i] = r.member(); !d.Members[i].Stateless() && len(d.deciders) < d.Deciders {
+			d.deciders = append(d.deciders, i)
+		}
 	}
+	r.require(d.stateless == slices.ContainsFunc(d.Members, Member.Stateless), "a mode that does not fit its members")
 	d.Branches = make([]Seat, r.count(MaxBranches, "number of branches"))
 	for i := range d.Branches {
 		d.Branches[i] = Seat{r.int(maxMembers, "member"), r.string(MaxName, "resource name")}
@@ -89,7 +107,7 @@ func readDescriptor(encoded []byte) (*Descriptor, error) {
 	}
 	slices.Sort(d.participants)
 	d.participants = slices.Compact(d.participants)
-	r.require(d.Deciders >= 1 && d.Deciders <= len(d.Members) && len(d.Branches) > 0, "a descriptor without deciders or branches")
+	r.require((d.Deciders >= 1 || d.stateless) && d.Deciders == len(d.deciders) && len(d.Branches) > 0, "a descriptor without deciders or branches")
 	return d, r.end()
 }
 

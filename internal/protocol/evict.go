@@ -3,8 +3,8 @@ package protocol
 import (
 	"errors"
 	"slices"
+	"time"
 
-	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/internal/protocol/quiescent"
 )
 
@@ -28,7 +28,9 @@ type Eviction struct {
 // since the others would otherwise be left waiting for a member that the only
 // node to know of its eviction had written off.
 type evictions struct {
+	*env
 	quiescent.Uniform[Eviction]
+	at    time.Duration
 	names map[uint64]string // of the logs that any notice is about
 	hold  uint64            // the record of the last notice
 }
@@ -41,123 +43,141 @@ func (e *evictions) has(log uint64) bool {
 func (e *evictions) inForce(log uint64) bool  { return e.Delivered(Eviction{log, e.names[log], false}) }
 func (e *evictions) released(log uint64) bool { return e.Delivered(Eviction{log, e.names[log], true}) }
 
-func keptRecord(id ID, k archive.Kept) Record {
-	return Record{Kind: KeptRecord, Tx: id, Verdict: k.Verdict, Peer: &Peer{Member: Member{Log: k.Log}}}
+func keptRecord(id ID, v Verdict, log uint64) Record {
+	return Record{Kind: KeptRecord, Tx: id, Verdict: v, Peer: &Peer{Member: Member{Log: log}}}
 }
 
 // keep saves the outcome of a transaction that is being forgotten, if it must not expire.
-func (n *Node) keep(t *tx) {
-	if !t.decided() || len(n.evictions.names) == 0 && t.verdict.Cause != Forced {
-		return
-	}
-	k, needed := archive.Kept{Verdict: t.verdict}, 0
-	for _, p := range t.desc.participants {
-		if log := t.desc.Members[p].Log; n.evictions.has(log) && !n.evictions.released(log) && !t.has(p, IsDone) {
-			k.Log = log
-			needed++
+func (e *evictions) keep(t *tx) {
+	if t.verdict.Cause == Forced {
+		e.keepFor(0, t.id, t.verdict)
+	} else if t.decided() && len(e.names) > 0 {
+		for _, p := range t.desc.participants {
+			if log := t.desc.Members[p].Log; e.has(log) && !t.has(p, IsDone) {
+				e.keepFor(log, t.id, t.verdict)
+			}
 		}
 	}
-	if needed > 1 || t.verdict.Cause == Forced {
-		k.Log = 0 // no single release may drop it
-	} else if needed == 0 {
-		return
-	}
-	n.archive.Keep(t.id, k)
-	n.write(keptRecord(t.id, k), soon)
 }
 
-// Lost lists the logs that go by a name and are not thought to be up, be they
+func (e *evictions) keepFor(log uint64, id ID, v Verdict) {
+	if (log == 0 || !e.released(log)) && e.archive.Keep(id, v, log) {
+		e.write(keptRecord(id, v, log), soon)
+	}
+}
+
+// lost lists the logs that go by a name and are not thought to be up, be they
 // on the roster or only in the descriptor of an open transaction.
-func (n *Node) Lost(name string) (lost []Eviction) {
-	add := func(m Member) {
-		e := Eviction{Log: m.Log, Name: name}
-		if m.Name == name && m.Log != n.cfg.Self.Log && !n.roster.MayAnswer(m) && !n.evictions.has(m.Log) && !slices.Contains(lost, e) {
-			lost = append(lost, e)
+func (e *evictions) lost(name string) []Eviction {
+	logs := []uint64{e.roster.Former(name)}
+	if p, ok := e.roster.Named(name); ok && !p.Stateless() {
+		logs = append(logs, p.Log)
+	}
+	for d := range e.txs.shapes {
+		for _, m := range d.Members {
+			if m.Name == name && !m.Stateless() {
+				logs = append(logs, m.Log)
+			}
 		}
 	}
-	if p, ok := n.roster.Named(name); ok {
-		add(p.Member)
-	}
-	for _, t := range n.txs.timers {
-		for _, m := range t.desc.Members {
-			add(m)
+	slices.Sort(logs)
+	var list []Eviction
+	for _, log := range slices.Compact(logs) {
+		if e.evictable(log) {
+			list = append(list, Eviction{Log: log, Name: name})
 		}
 	}
-	return lost
+	return list
 }
 
-// Evict records evictions and releases, and spreads them to every member. It
-// returns the number of the record that makes them durable here.
-func (n *Node) Evict(list ...Eviction) uint64 {
-	news := slices.DeleteFunc(slices.Clone(list), func(e Eviction) bool { return !n.noteEviction(e) })
-	if len(news) == 0 {
-		return n.evictions.hold
-	}
-	n.evictions.hold = n.write(Record{Kind: EvictionsRecord, Evicted: news}, force)
-	n.evictAt = n.now
-	for _, e := range news {
-		if e.Log == n.cfg.Self.Log {
-			n.halt("%w", ErrEvicted)
-		}
-		if !e.Released {
-			n.work.Roster = append(n.work.Roster, RosterChange{e.Log, e.Name, true})
-			n.reconsider(e.Name)
-		}
-	}
-	return n.evictions.hold
+func (e *evictions) evictable(log uint64) bool {
+	return log != 0 && log != e.cfg.Self.Log && !e.roster.MayAnswer(log) && !e.has(log)
 }
 
-// noteEviction reports whether e was news.
-func (n *Node) noteEviction(e Eviction) bool {
-	s := &n.evictions
-	if len(s.Table()) == maxEvictions || !s.Hold(e) {
+// note reports whether a notice was news.
+func (e *evictions) note(notice Eviction) bool {
+	if len(e.Table()) == maxEvictions || !e.Hold(notice) {
 		return false
 	}
-	if s.names == nil {
-		s.names = make(map[uint64]string)
-	}
-	s.names[e.Log] = e.Name
-	n.roster.Dismiss(e.Log)
-	s.Drop(e.Log)
+	e.names[notice.Log] = notice.Name
+	e.roster.Dismiss(notice.Log)
+	e.Drop(notice.Log)
 	return true
 }
 
-// spreadEvictions repeats the table to each member until that has it on disk.
-// Every node does so, which brings it to members that were down or join later.
-func (n *Node) spreadEvictions() {
-	s := &n.evictions
-	n.evictAt = never
-	m := Message{Kind: Evictions, Token: uint64(len(s.Table())), Evicted: s.Table()}
+// record logs the notices that are news, and returns them.
+func (e *evictions) record(list []Eviction) []Eviction {
+	news := slices.DeleteFunc(slices.Clone(list), func(notice Eviction) bool { return !e.note(notice) })
+	if len(news) > 0 {
+		e.hold, e.at = e.write(Record{Kind: EvictionsRecord, Evicted: news}, force), e.now
+	}
+	return news
+}
+
+// audience lists those whom this node tells. Only durable members count as
+// holders, so a stateless one has no reason to tell another.
+func (e *evictions) audience() (peers []Peer) {
+	for p := range e.roster.Present {
+		if !p.Stateless() || !e.cfg.Self.Stateless() {
+			peers = append(peers, p)
+		}
+	}
+	return peers
+}
+
+// advance repeats the table to each member until that has it on disk. Every
+// node does so, which brings it to members that were down or join later.
+func (e *evictions) advance() {
+	if e.now < e.at {
+		return
+	}
+	e.at = never
+	m := Message{Kind: Evictions, Token: uint64(len(e.Table())), Evicted: e.Table()}
 	if m.Token == 0 {
 		return
 	}
-	n.post(n.cfg.Self.Log, &Message{Kind: Noted, Token: m.Token}, s.hold)
+	e.post(e.cfg.Self.Log, &Message{Kind: Noted, Token: m.Token}, e.hold)
 	var logs []uint64
-	for p := range n.roster.All() {
+	for _, p := range e.audience() {
 		logs = append(logs, p.Log)
 	}
-	for _, log := range s.Due(&n.roster.Heartbeats, logs) {
-		n.post(log, &m, s.hold)
+	for _, log := range e.Due(&e.roster.Heartbeats, logs) {
+		e.post(log, &m, e.hold)
 	}
-	if slices.ContainsFunc(logs, s.Lacks) {
-		n.evictAt = n.now + n.cfg.Retry
+	if slices.ContainsFunc(logs, e.Lacks) {
+		e.at = e.now + e.cfg.Retry
 	}
 }
 
-func (n *Node) onEvictions(from Member, m *Message) {
-	n.post(from.Log, &Message{Kind: Noted, Token: m.Token}, n.Evict(m.Evicted...))
-}
-
-func (n *Node) onNoted(from Member, m *Message) {
-	if from != n.cfg.Self && !n.roster.Has(from) {
-		return
+// onNoted takes an acknowledgement, and reports whether an eviction has come into force.
+func (e *evictions) onNoted(from Member, length uint64) (inForce bool) {
+	if _, ok := e.roster.ByLog(from.Log); !ok && from != e.cfg.Self {
+		return false
 	}
-	n.evictions.Ack(from.Log, int(min(m.Token, maxEvictions)))
-	for _, e := range n.evictions.Deliver(min(n.cfg.Faults, n.roster.Len())) {
-		if e.Released {
-			n.archive.Release(e.Log)
-		} else {
-			n.txs.each(n.progress)
+	if from.Stateless() {
+		e.Reached(from.Log, int(min(length, maxEvictions)))
+	} else {
+		e.Ack(from.Log, int(min(length, maxEvictions)))
+	}
+	others := len(slices.Collect(e.roster.Durable))
+	if e.cfg.Self.Stateless() {
+		others = max(others-1, 0)
+	}
+	for _, notice := range e.Deliver(min(e.cfg.Faults, others)) {
+		if inForce = inForce || !notice.Released; notice.Released {
+			e.archive.Release(notice.Log)
+			e.releaseShared()
 		}
 	}
+	return inForce
+}
+
+// releaseShared drops, once every log is released, what version 1 kept for several.
+func (e *evictions) releaseShared() {
+	for log := range e.names {
+		if !e.released(log) {
+			return
+		}
+	}
+	e.archive.Release(0)
 }

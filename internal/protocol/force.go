@@ -3,6 +3,7 @@ package protocol
 import (
 	"errors"
 	"fmt"
+	"slices"
 )
 
 // Force decides a transaction by an operator's word, on the evidence of a
@@ -23,13 +24,18 @@ func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) 
 		return 0, errors.New("it already has that outcome")
 	case t != nil && t.forced != nil:
 		return 0, errors.New("it is being forced already")
+	case t == nil && desc == nil && known.Outcome == Unknown && n.orphaned(r.Tx):
+		return n.forceOrphan(r.Tx, forcedVerdict(outcome, n.cfg.Self.Name, reason)), nil
 	case t == nil || desc == nil:
 		return 0, errors.New("this node holds no record of it: use one that does")
+	}
+	if n.cfg.Self.Stateless() {
+		return 0, errors.New("this node has no disk to record that on: use one of its deciders")
 	}
 	reached, away, restarted, commitAccepted := 0, len(t.desc.participants), false, false
 	for _, e := range r.Evidence {
 		i := t.desc.index(e.Node.Log)
-		if i >= 0 && i < t.desc.Deciders {
+		if t.desc.Rank(i) >= 0 {
 			reached, restarted = reached+1, restarted || e.Node != t.desc.Members[i]
 		}
 		if t.desc.Participates(i) {
@@ -47,13 +53,44 @@ func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) 
 			return 0, fmt.Errorf("there is no evidence that node %q voted Yes", desc.Members[p].Name)
 		}
 	}
-	v := Abort(Forced, n.cfg.Self.Name, "", reason)
-	v.Outcome = outcome
+	v := forcedVerdict(outcome, n.cfg.Self.Name, reason)
 	// The act takes effect only once it is on disk. It then spreads as any decision does.
 	t.forced = &v
 	t.hold = n.log(t, Record{Kind: DecisionRecord, Verdict: v}, force)
 	n.send(t, t.self, Message{Kind: Decided, Verdict: v})
 	return t.hold, nil
+}
+
+func forcedVerdict(outcome Outcome, node, reason string) Verdict {
+	v := Abort(Forced, node, "", reason)
+	v.Outcome = outcome
+	return v
+}
+
+// orphaned reports whether a sweep has found a branch of a transaction, and no outcome for it.
+func (n *Node) orphaned(id ID) bool {
+	return slices.ContainsFunc(n.sweepers, func(s *sweeper) bool {
+		for k := range s.orphans {
+			if k.Tx == id {
+				return true
+			}
+		}
+		return false
+	})
+}
+
+// forceOrphan gives an outcome to a transaction that nobody remembers. The
+// durable members are told, for the sake of its branches in other databases.
+func (n *Node) forceOrphan(id ID, v Verdict) uint64 {
+	n.evictions.keepFor(0, id, v)
+	n.floors.buryOne(id)
+	n.flush()
+	for p := range n.roster.Durable {
+		if !p.Suspected {
+			n.post(p.Log, &Message{Kind: Bequest, Records: []Record{keptRecord(id, v, 0)}}, n.appended)
+		}
+	}
+	return n.appended
 }
 
 // checkForced raises an alarm when another node's forced Abort reaches a

@@ -1,6 +1,11 @@
 package protocol
 
-import "slices"
+import (
+	"slices"
+
+	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/internal/protocol/archive"
+)
 
 // A transaction is finished once every participant is done: it has applied
 // the outcome and has that on disk. The origin collects the reports and
@@ -40,63 +45,77 @@ func (n *Node) finished(t *tx) bool {
 
 // awaited reports whether t still needs a participant's Done.
 func (n *Node) awaited(t *tx, participant int) bool {
-	return !t.has(participant, IsDone) && !n.evictions.inForce(t.desc.Members[participant].Log)
+	switch m := t.desc.Members[participant]; {
+	case t.has(participant, IsDone):
+		return false
+	case m.Stateless(): // with no deciders, it has prepared nothing to adopt
+		return t.desc.Deciders > 0 || n.roster.Trusted(m)
+	default:
+		return !n.evictions.inForce(m.Log)
+	}
 }
 
-// forget trades t's record for a tombstone.
+// departed reports whether a member is thought to have gone for good.
+func (n *Node) departed(m Member) bool {
+	return n.roster.Left(m) || n.evictions.has(m.Log) || !n.roster.Trusted(m) && (m.Stateless() || n.roster.Failure(m) == failsignal.Restarted)
+}
+
+// forget trades t's record for a tombstone. Whatever holds the outcome is
+// logged first (rule 13).
 func (n *Node) forget(t *tx) {
-	n.keep(t)
+	n.evictions.keep(t)
+	if t.decided() && n.bereaved(t) {
+		n.archive.Retain(archive.Adopted, t.id, t.verdict, n.now)
+		t.hold = n.write(Record{Kind: AdoptedRecord, Tx: t.id, Verdict: t.verdict}, soon)
+		if !n.began(t) && !n.archive.Finished(t.id) && n.roster.Trusted(t.desc.Members[origin]) {
+			n.send(t, origin, Message{Kind: Finished, Verdict: t.verdict}) // its caller may be waiting
+		}
+	}
 	if n.began(t) {
 		if t.stage < StageApplied {
 			n.reach(t, StageGone)
 		}
-		for _, m := range t.desc.Members[1:] {
-			n.oweFloor(m)
-		}
+		n.floors.owe(t)
 	}
-	n.bury(t.id)
+	if t.paced {
+		n.retries[t.lane()].Succeeded()
+	}
+	n.floors.buryOne(t.id)
 	n.txs.remove(t)
 }
 
-// bury adds a tombstone. Until it is on disk the records that it replaces are,
-// and a restart just finishes the transaction again.
-func (n *Node) bury(id ID) {
-	if n.archive.Bury(id) {
-		n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
-	}
-}
-
-func (n *Node) oweFloor(m Member) {
-	if p, ok := n.roster.Named(m.Name); ok {
-		n.owedFloor[p.Log] = true
-		n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
-	}
-}
-
-// announce logs the tombstones that have changed, and sends this boot's floor.
-func (n *Node) announce() {
-	n.floorAt = never
-	for _, boot := range n.archive.Changed() {
-		n.write(Record{Kind: FloorRecord, Tx: ID{Boot: boot}, Runs: n.archive.Floor(boot)}, soon)
-	}
-	floor := Message{Kind: Floor, Tx: ID{Boot: n.cfg.Self.Boot}, Runs: n.archive.Floor(n.cfg.Self.Boot)}
-	for p := range n.roster.All() {
-		if n.owedFloor[p.Log] && !p.Suspected {
-			n.post(p.Log, &floor, 0)
-		}
-	}
-	clear(n.owedFloor)
-}
-
-// onFloor takes a floor, which only its own boot announces. So a node that
-// forgets without the outcome knows that the origin's caller has had it.
+// onFloor takes a floor, which only its own boot announces. A record that it
+// finds undecided stays until it has its outcome (rule 13), except from
+// version 1, whose floors never bring one.
 func (n *Node) onFloor(from Member, m *Message) {
-	if m.Tx.Boot != from.Boot || !n.archive.Merge(m.Tx.Boot, m.Runs) {
+	if m.Tx.Boot != from.Boot {
 		return
 	}
-	n.floorAt = min(n.floorAt, n.now+n.cfg.Linger)
-	for _, t := range n.txs.finished(m.Tx.Boot, &n.archive) {
+	n.floors.hear(from, m)
+	covered := n.txs.within(from.Boot, m.Runs)
+	var ignorant []uint64
+	for _, t := range covered {
+		if n.recall(t); !t.decided() && m.Version() > 1 {
+			ignorant = append(ignorant, t.id.Seq)
+			t.retryAt = min(t.retryAt, n.now+n.cfg.Linger)
+		}
+	}
+	n.floors.bury(from.Boot, m.Runs.Without(ignorant)...)
+	for _, t := range covered {
 		n.progress(t)
+	}
+}
+
+// recall decides t if the archive holds its outcome.
+func (n *Node) recall(t *tx) {
+	if t.decided() {
+		return
+	}
+	if v := n.archive.Verdict(t.id); v.Outcome.Final() && t.participant() {
+		n.decide(t, v)
+	} else if v.Outcome.Final() { // it is in the log already
+		n.checkForced(t, v)
+		n.learn(t, v)
 	}
 }
 
@@ -116,7 +135,7 @@ func (n *Node) onLate(from Member, m *Message) {
 	}
 	n.post(from.Log, &Message{Kind: Finished, Tx: m.Tx, Verdict: known}, 0)
 	if m.Tx.Boot == n.cfg.Self.Boot {
-		n.oweFloor(from)
+		n.floors.remind(from)
 	}
 }
 
@@ -125,12 +144,29 @@ func (n *Node) onFinished(t *tx, sender int, v Verdict) {
 	if v.Outcome.Final() {
 		n.decide(t, v)
 	}
-	// The origin's caller may be waiting for every participant to apply the
-	// outcome. An eviction can finish a transaction short of that, so the
-	// origin takes each participant's word for itself alone.
-	if n.began(t) && t.decided() {
+	switch {
+	case n.began(t) && t.decided():
+		// The origin's caller may be waiting for every participant to apply the
+		// outcome. An eviction can finish a transaction short of that, so the
+		// origin takes each durable participant's word for itself alone.
 		t.mark(sender, HasApplied|IsDone)
-		return
+		for _, p := range t.desc.participants {
+			if p != t.self && t.desc.Members[p].Stateless() {
+				t.mark(p, HasApplied|IsDone)
+			}
+		}
+	case t.decided() || sender == origin || t.desc.Participates(sender): // these knew, so it has expired
+		n.floors.buryOne(t.id)
+	default:
+		// A witness that missed it all has only the tombstone. Others may know.
+		t.mark(sender, blank)
+		for i, m := range t.desc.Members {
+			if i != t.self && !t.has(i, blank) && !n.departed(m) {
+				return
+			}
+		}
+		if t.tries > 2 { // the cluster has been asked too
+			n.floors.buryOne(t.id)
+		}
 	}
-	n.bury(t.id)
 }

@@ -154,7 +154,7 @@ func TestRecordsVersion1(t *testing.T) {
 
 func sampleConfig() Config {
 	return Config{
-		Self: sampleDesc.Members[1], Resources: []string{"stock"}, Faults: 1, VoteTimeout: time.Second,
+		Self: sampleDesc.Members[1], Resources: []Resource{{"stock", true, true}}, SweepInterval: time.Hour, Faults: 1, VoteTimeout: time.Second,
 		Patience: time.Millisecond, Retry: time.Second, Linger: time.Millisecond, Retention: time.Hour,
 		MaxBacklog: 8, MaxBacklogBytes: 1 << 10,
 	}
@@ -178,7 +178,9 @@ func drive(t *testing.T, n *Node) {
 			}
 		}
 		for _, c := range w.Calls {
-			if c.Op != OpCancel && c.Op != OpForget {
+			if c.Op == OpList {
+				n.Listed(c.Resource, nil)
+			} else if c.Op != OpCancel && c.Op != OpForget && c.Op != OpDisown {
 				n.Returned(&c, nil)
 			}
 		}

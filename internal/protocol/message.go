@@ -22,15 +22,31 @@ const (
 	Applied                   // participant to origin: the resources have the outcome
 	Done                      // so has the participant's disk
 	Finished                  // every participant is done; Verdict, if still retained
-	Floor                     // all that the sending boot has finished: Runs
+	Floor                     // what the sending boot has finished: Runs
 	Query                     // "what do you know?": Token
 	Answer                    // Token, Verdict, and any Desc, Marks and QC.Acceptance, or else Others to ask
 	Evictions                 // all that the sender knows: Evicted, with Token for their number
 	Noted                     // the first Token of those Evictions are on the sender's disk
-	lastKind  = Noted
+
+	// Version 2 adds these.
+	rise      // the encoding of a Floor with Endings, and the places in its boot's journal that it runs Since and to (Token)
+	Behind    // "your floor has reached me only up to Token"
+	Enlisted  // decider to stateless participant: the descriptor is on its disk
+	Adopt     // "finish the branches that the lost log Token has in the resource Name": Verdict
+	Adopted   // "it has none left there": Token, Name
+	Bequest   // a draining member's outcomes: Token, Records
+	Inherited // Token: they are on the sender's disk
+	Seek      // "which logs of Name are lost?": Token
+	Found     // Token, Evicted
+	Who       // "which durable members are down, or have left?"
+	Missing   // Records, one for each
+	lastKind  = Missing
 )
 
-var kindNames = [...]string{"?", "Prepare", "Vote", "Consensus", "Ask", "Want", "Decided", "Applied", "Done", "Finished", "Floor", "Query", "Answer", "Evictions", "Noted"}
+var kindNames = [...]string{
+	"?", "Prepare", "Vote", "Consensus", "Ask", "Want", "Decided", "Applied", "Done", "Finished", "Floor", "Query", "Answer", "Evictions", "Noted",
+	"Floor", "Behind", "Enlisted", "Adopt", "Adopted", "Bequest", "Inherited", "Seek", "Found", "Who", "Missing",
+}
 
 func (k Kind) String() string { return kindNames[k] }
 
@@ -56,17 +72,43 @@ type Message struct {
 	Marks    []Mark
 	Evicted  []Eviction
 	Others   []Member
+	Since    uint64
+	Endings  []Ending
+	Name     string
+	Records  []Record
+}
+
+// Ending is the outcome, and the cause, that some of a boot's transactions share.
+type Ending struct {
+	Outcome Outcome
+	Cause   Cause
+	Runs    Runs
+}
+
+// maxEndings bounds the transactions in a list of them.
+const maxEndings = 1 << 20
+
+// Version returns the first version of the wire that can carry m.
+func (m *Message) Version() uint8 {
+	if m.Kind > Noted || m.Kind == Floor && m.Token > 0 || m.Desc != nil && m.Desc.stateless {
+		return 2
+	}
+	return 1
 }
 
 // AppendTo appends m's encoding, which marks its own end.
 func (m *Message) AppendTo(b []byte) []byte { return m.appendTo(b, m.Desc) }
 
 func (m *Message) appendTo(b []byte, d *Descriptor) []byte {
-	b = appendID(append(b, byte(m.Kind)), m.Tx)
-	if m.Kind.carriesDescriptor() {
+	kind := m.Kind
+	if kind == Floor && m.Version() > 1 {
+		kind = rise
+	}
+	b = appendID(append(b, byte(kind)), m.Tx)
+	if kind.carriesDescriptor() {
 		b = appendDescriptor(b, d)
 	}
-	switch m.Kind {
+	switch kind {
 	case Prepare:
 		b = appendBytes(appendPayloads(b, m.Payloads), m.Trace)
 	case Vote, Decided, Finished:
@@ -76,7 +118,7 @@ func (m *Message) appendTo(b []byte, d *Descriptor) []byte {
 		b = appendAcceptance(b, m.QC.Acceptance)
 	case Floor:
 		b = appendRuns(b, m.Runs)
-	case Query, Noted:
+	case Query, Noted, Behind, Inherited:
 		b = binary.AppendUvarint(b, m.Token)
 	case Answer:
 		b = appendVerdict(binary.AppendUvarint(b, m.Token), m.Verdict)
@@ -88,8 +130,17 @@ func (m *Message) appendTo(b []byte, d *Descriptor) []byte {
 		for _, other := range m.Others {
 			b = appendMember(b, other)
 		}
-	case Evictions:
+	case Evictions, Found:
 		b = appendEvictions(binary.AppendUvarint(b, m.Token), m.Evicted)
+	case rise:
+		b = binary.AppendUvarint(binary.AppendUvarint(b, m.Since), m.Token)
+		b = appendEndings(appendRuns(b, m.Runs), m.Endings)
+	case Adopt:
+		b = appendVerdict(appendString(appendRandom(b, m.Token), m.Name), m.Verdict)
+	case Adopted, Seek:
+		b = appendString(appendRandom(b, m.Token), m.Name)
+	case Bequest, Missing:
+		b = appendRecords(binary.AppendUvarint(b, m.Token), m.Records)
 	}
 	return b
 }
@@ -116,7 +167,7 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 		r.require(m.QC.Kind != qc.Accept || m.QC.Acceptance.Valid, "a ballot without a choice")
 	case Floor:
 		m.Runs = r.runs()
-	case Query, Noted:
+	case Query, Noted, Behind, Inherited:
 		m.Token = r.uint("token")
 	case Answer:
 		m.Token, m.Verdict, m.Desc = r.uint("token"), r.verdict(), r.descriptor(d)
@@ -128,8 +179,20 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 		for range r.count(roster.Max, "number of members") {
 			m.Others = append(m.Others, r.member())
 		}
-	case Evictions:
+	case Evictions, Found:
 		m.Token, m.Evicted = r.uint("token"), r.evictions()
+	case rise:
+		m.Since, m.Token, m.Runs, m.Endings = r.uint("place"), r.uint("place"), r.runs(), r.endings()
+		m.Kind = Floor
+		r.require(m.Token > 0, "a floor that runs to no place")
+	case Adopt:
+		m.Token, m.Name, m.Verdict = r.random(), r.string(MaxName, "resource name"), r.decision()
+	case Adopted, Seek:
+		m.Token, m.Name = r.random(), r.string(MaxName, "name")
+	case Bequest:
+		m.Token, m.Records = r.uint("token"), r.records(PageRecord, AdoptedPageRecord, KeptRecord)
+	case Missing:
+		m.Token, m.Records = r.uint("token"), r.records(PeerRecord, LeftRecord, DrainedRecord)
 	}
 	return r.b, r.err
 }

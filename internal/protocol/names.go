@@ -15,6 +15,7 @@ type (
 	Verdict = txn.Verdict
 	Runs    = txn.Runs
 	Peer    = roster.Peer
+	Offers  = roster.Offers
 )
 
 // See package txn.

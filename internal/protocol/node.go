@@ -3,94 +3,65 @@ package protocol
 import (
 	"time"
 
-	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/pace"
 	"github.com/nbac/nbac/internal/protocol/query"
 	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/qc"
 )
 
-// Config is fixed for one boot. Every field must be set.
-type Config struct {
-	Self      Member
-	Resources []string
-	Seed      uint64
-
-	// These go into the descriptors that this node makes.
-	Faults        int
-	AllowBlocking bool
-	OneWrite      bool
-	VoteTimeout   time.Duration
-
-	Patience  time.Duration // see qc.Config
-	Retry     time.Duration // the first wait before anything is sent again
-	Linger    time.Duration // how long unforced records and floors wait for company
-	Retention time.Duration
-
-	// A resource with this many open branches, or bytes in them, votes No.
-	MaxBacklog, MaxBacklogBytes int
-}
-
-// Counters count events since the start.
-type Counters struct {
-	Ballots     uint64 // led by this node
-	Adopted     uint64 // promises that brought an earlier acceptance
-	Duels       uint64 // rejections for a higher ballot
-	Maybes      uint64 // promises from a decider that may have lost an acceptance
-	Quits       uint64
-	AfterForget uint64 // messages about forgotten transactions
-	Suspicions  uint64
-	Orphans     uint64 // resolved by the sweep
-}
-
 // Node is the state of one boot of one node.
 type Node struct {
-	cfg    Config
-	now    time.Duration // since the start
-	halted error
-	counts Counters
+	*env
 
-	// Work, and the gate that holds it back.
-	work             Work
-	appended, synced uint64
-	held             []held
-	local            []Message
-	qcOut            qc.Output[Outcome]
+	votes   uint64 // orders this node's votes
+	qcOut   qc.Output[Outcome]
+	retries [2]pace.Queue[*tx] // of the undecided, and of the decided
 
-	// Transactions.
-	seq       uint64 // the last counter given out
-	votes     uint64 // orders this node's votes
-	txs       table
-	resources map[string]*resource
 	planner   planner
-
-	// What outlives them.
-	archive   archive.Archive
-	owedFloor map[uint64]bool // by log
-
-	// The cluster.
-	roster    roster.Roster
+	floors    floors
+	inquiries inquiries
+	sweepers  []*sweeper
 	evictions evictions
-	queries   query.Set[inquiry]
+	estate    estate
+	hearsay   hearsay
 
-	flushAt, floorAt, queryAt, evictAt, expireAt time.Duration
+	tendAt, watchAt, expireAt time.Duration
 }
 
 // Receive takes a message from a member.
 func (n *Node) Receive(from Member, m *Message) {
-	if n.halted != nil || n.evictions.has(from.Log) {
+	if n.halted != nil || n.estate.settled || n.evictions.has(from.Log) {
 		return
 	}
 	switch m.Kind {
 	case Floor:
 		n.onFloor(from, m)
-	case Query:
-		n.post(from.Log, n.answer(m), 0)
-	case Answer:
-		n.onAnswer(from, m)
+	case Behind:
+		n.floors.rewind(from, m.Token)
+	case Query, Seek:
+		n.inquiries.onQuestion(from, m)
+	case Answer, Found:
+		n.inquiries.onAnswer(from, m)
 	case Evictions:
-		n.onEvictions(from, m)
+		n.post(from.Log, &Message{Kind: Noted, Token: m.Token}, n.Evict(m.Evicted...))
 	case Noted:
-		n.onNoted(from, m)
+		if n.evictions.onNoted(from, m.Token) {
+			n.txs.each(n.progress)
+		}
+	case Adopt:
+		if s := n.sweeper(m.Name); s != nil {
+			s.onAdopt(from, m)
+		}
+	case Bequest:
+		n.estate.inherit(from, m)
+	case Inherited:
+		n.estate.onInherited(from, m.Token)
+	case Who:
+		n.hearsay.onWho(from)
+	case Missing:
+		for _, p := range n.hearsay.onMissing(m) {
+			n.reconsider(p)
+		}
 	default:
 		n.route(from, m)
 	}
@@ -110,10 +81,14 @@ func (n *Node) route(from Member, m *Message) {
 		t = n.open(m.Tx, m.Desc)
 	}
 	sender := t.desc.index(from.Log)
-	if sender < 0 {
+	if m.Kind == Adopted { // an adopter need not be a member
+		t.onAdopted(m.Token, m.Name)
+	} else if sender < 0 {
 		return
 	}
 	switch m.Kind {
+	case Enlisted:
+		t.mark(sender, enlisted)
 	case Prepare:
 		n.onPrepare(t, m)
 	case Vote:
@@ -140,6 +115,7 @@ func (n *Node) route(from Member, m *Message) {
 // transaction ends here, so no handler has to know what it has unblocked.
 func (n *Node) progress(t *tx) {
 	if !t.decided() {
+		n.enlist(t)
 		n.prepare(t)
 		n.propose(t)
 		n.conclude(t)
@@ -153,4 +129,25 @@ func (n *Node) progress(t *tx) {
 		return
 	}
 	n.schedule(t)
+}
+
+func newNode(cfg Config) *Node {
+	e := &env{cfg: cfg, flushAt: never, resources: make(map[string]*resource), roster: roster.New(roster.Config{
+		Self: cfg.Self, Seats: 2*cfg.Faults + 1, Grace: 4 * cfg.Retry, Memory: 120 * cfg.Retry,
+	})}
+	n := &Node{env: e, planner: planner{env: e}}
+	n.retries[0].Period, n.retries[1].Period = cfg.Retry, cfg.Retry
+	n.floors = floors{env: e, at: never, members: make(map[uint64]*follower)}
+	n.evictions = evictions{env: e, names: make(map[uint64]string)}
+	// Tokens start at random, so that an answer to an earlier boot fits no question.
+	n.inquiries = inquiries{env: e, evictions: &n.evictions, at: never, open: query.New[inquiry](cfg.Self.Boot >> 1)}
+	n.estate = estate{env: e, evictions: &n.evictions, first: cfg.Self.Boot >> 1}
+	n.hearsay = hearsay{env: e, evictions: &n.evictions, at: never}
+	for _, r := range cfg.Resources {
+		e.resources[r.Name] = &resource{Resource: r, resolving: make(map[Key]bool)}
+		if r.Lister {
+			n.sweepers = append(n.sweepers, &sweeper{env: e, resource: e.resources[r.Name], inquiries: &n.inquiries})
+		}
+	}
+	return n
 }

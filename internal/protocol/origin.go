@@ -1,9 +1,9 @@
 package protocol
 
 import (
-	"fmt"
-	"slices"
 	"time"
+
+	"github.com/nbac/nbac/internal/protocol/archive"
 )
 
 // Branch is a caller's request for one branch.
@@ -18,6 +18,7 @@ type Proposal struct {
 	Branches []Branch
 	Trace    []byte
 	Timeout  time.Duration
+	Early    bool // the node has yet to try all its peers, and the caller can wait
 }
 
 // Refusal says why a proposal cannot be sent.
@@ -26,38 +27,24 @@ type Refusal struct {
 	Wait bool // a member that has not been seen yet could change the answer
 }
 
-// planner is memory that plans share.
-type planner struct {
-	draft       Descriptor
-	encoded     []byte
-	descriptors descriptors
-}
-
 // Begin gives out an ID. Until a Submit of it succeeds, or it is withdrawn,
 // it is an exception to this boot's floor.
 func (n *Node) Begin() ID {
-	n.seq++
-	return ID{Boot: n.cfg.Self.Boot, Seq: n.seq}
+	n.begun++
+	n.unsent++
+	return ID{Boot: n.cfg.Self.Boot, Seq: n.begun}
 }
 
 // Submit fixes the descriptor and sends each participant its payloads. From
-// here on the origin is one decider among others (rule 1). After a Refusal
+// here on the origin is one member among others (rule 1). After a Refusal
 // nothing has happened, and the caller may try again or Withdraw.
 func (n *Node) Submit(p Proposal) *Refusal {
-	d := n.draft(p.Timeout)
-	d.OneWrite = n.cfg.OneWrite
-	for _, b := range p.Branches {
-		if r := n.seat(d, b); r != nil {
-			return r
-		}
+	d, refusal := n.planner.plan(&p)
+	if d == nil {
+		return refusal
 	}
-	if r := n.chooseDeciders(d); r != nil {
-		return r
-	}
-	t := n.openDraft(p.Tx)
-	if t == nil {
-		return nil
-	}
+	n.unsent--
+	t := n.open(p.Tx, d)
 	t.trace = p.Trace
 	t.payloads = make([][]byte, len(p.Branches))
 	for i, b := range p.Branches {
@@ -65,6 +52,13 @@ func (n *Node) Submit(p Proposal) *Refusal {
 	}
 	for _, member := range t.desc.participants {
 		n.sendPrepare(t, member)
+	}
+	// Witnesses hear now, or a branch that is prepared just before all who know
+	// of it die could never be ended.
+	for _, member := range d.deciders {
+		if member != origin && !d.Participates(member) {
+			n.send(t, member, Message{Kind: Ask})
+		}
 	}
 	n.progress(t)
 	return nil
@@ -75,100 +69,19 @@ func (n *Node) Submit(p Proposal) *Refusal {
 // since work may have been done for them under the ID. The verdict is an
 // abort, unless the transaction has no branch at all.
 func (n *Node) Withdraw(id ID, branches []Branch, why Verdict) {
-	d := n.draft(n.cfg.VoteTimeout)
-	for _, b := range branches {
-		_ = n.seat(d, b) // one that cannot be seated is left out
-	}
-	if len(d.Branches) == 0 {
-		n.archive.Retain(id, why, n.now)
+	n.unsent--
+	d := n.planner.planWithdrawal(branches)
+	if d == nil {
+		n.archive.Retain(archive.Usual, id, why, n.now)
 		n.write(Record{Kind: OutcomeRecord, Tx: id, Verdict: why}, soon)
-		n.bury(id)
+		n.floors.buryOne(id)
 		n.work.Notices = append(n.work.Notices, Notice{id, StageApplied, why})
 		return
 	}
-	if t := n.openDraft(id); t != nil {
-		n.decide(t, why)
-		n.sendFirst(t, len(t.desc.Members), Message{Kind: Decided, Verdict: why})
-		n.progress(t)
-	}
-}
-
-func (n *Node) draft(timeout time.Duration) *Descriptor {
-	d := &n.planner.draft
-	*d = Descriptor{Members: append(d.Members[:0], n.cfg.Self), Deciders: 1, Branches: d.Branches[:0], Timeout: timeout}
-	return d
-}
-
-// openDraft passes the draft through its encoding, so that the origin holds
-// exactly what the others will.
-func (n *Node) openDraft(id ID) *tx {
-	p := &n.planner
-	p.encoded = p.draft.appendTo(p.encoded[:0])
-	d, err := p.descriptors.get(p.encoded)
-	if err != nil {
-		n.halt("transaction %v: %w", id, err)
-		return nil
-	}
-	return n.open(id, d)
-}
-
-// seat adds a branch, and its node if that is new.
-func (n *Node) seat(d *Descriptor, b Branch) *Refusal {
-	member := slices.IndexFunc(d.Members, func(m Member) bool { return m.Name == b.Node })
-	if member == origin && n.resources[b.Resource] == nil {
-		return &Refusal{Verdict: Abort(UnknownResource, b.Node, b.Resource, "")}
-	}
-	if member < 0 {
-		switch p, known := n.roster.Named(b.Node); {
-		case !known:
-			return &Refusal{Abort(UnknownNode, b.Node, "", ""), true}
-		case p.Suspected:
-			return &Refusal{Abort(Suspected, b.Node, "", ""), n.roster.Expected(p.Name)}
-		case p.Leaving:
-			return &Refusal{Verdict: Abort(Unavailable, b.Node, "", "the node is draining")}
-		default:
-			member, d.Members = len(d.Members), append(d.Members, p.Member)
-		}
-	}
-	d.Branches = append(d.Branches, Seat{member, b.Resource})
-	return nil
-}
-
-// seats returns the number of deciders that a new transaction needs.
-func (n *Node) seats() int {
-	seats := 2*n.cfg.Faults + 1
-	if n.cfg.AllowBlocking {
-		// An even number tolerates no more than the odd one below it.
-		seats = min(seats, n.roster.Len()|1)
-	}
-	return seats
-}
-
-// chooseDeciders adds witnesses until every seat is filled.
-func (n *Node) chooseDeciders(d *Descriptor) *Refusal {
-	if d.solo() {
-		return nil
-	}
-	d.Deciders = n.seats()
-	if known := 1 + n.roster.Len(); known < d.Deciders {
-		return &Refusal{Abort(NoWitness, "", "", fmt.Sprintf(
-			"%d of the %d members needed are known: add a witness (a node with no resources), or set AllowBlocking", known, d.Deciders)), true}
-	}
-	live := min(len(d.Members), d.Deciders)
-	for p := range n.roster.Witnesses {
-		if len(d.Members) >= d.Deciders {
-			break
-		}
-		if d.index(p.Log) < 0 {
-			if d.Members = append(d.Members, p.Member); !p.Suspected {
-				live++
-			}
-		}
-	}
-	if 2*live > d.Deciders && len(d.Members) >= d.Deciders {
-		return nil
-	}
-	return &Refusal{Abort(Unavailable, "", "", fmt.Sprintf("only %d of %d deciders can be reached", live, d.Deciders)), n.roster.Expecting()}
+	t := n.open(id, d)
+	n.decide(t, why)
+	n.sendFirst(t, len(d.Members), Message{Kind: Decided, Verdict: why})
+	n.progress(t)
 }
 
 func (n *Node) sendPrepare(t *tx, member int) {

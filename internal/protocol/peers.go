@@ -4,37 +4,67 @@ import (
 	"slices"
 
 	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/internal/protocol/txn"
 	"github.com/nbac/nbac/psi"
 )
 
 // SetPeer reports what the network now says of a member.
-func (n *Node) SetPeer(now Peer) {
-	if n.evictions.has(now.Log) {
+func (n *Node) SetPeer(p Peer) {
+	if n.evictions.has(p.Log) || n.estate.settled {
 		return
 	}
-	now.Addr = txn.Clip(now.Addr, maxAddr)
-	c := n.roster.Set(now)
-	n.evictions.Drop(c.Replaced)
+	p.Addr = txn.Clip(p.Addr, maxAddr)
+	c := n.roster.Set(p, n.now)
 	if c.Lasting {
-		n.write(Record{Kind: PeerRecord, Peer: &now}, soon)
+		n.write(peerRecord(p), soon)
+	}
+	if old := c.Replaced; old.Log != 0 {
+		if n.evictions.Drop(old.Log); old.Stateless() && !old.Left {
+			n.disown(old)
+		}
+		n.floors.tidy()
 	}
 	if !c.Matters {
 		return
 	}
-	if !now.Suspected {
-		n.evictAt = min(n.evictAt, n.now)
-	} else if c.Suspicion {
+	if c.Suspicion {
 		n.counts.Suspicions++
 	}
-	// A member that has left is still needed to fill a seat in a small cluster.
-	if now.Suspected && now.Leaving && n.roster.Len() > 2*n.cfg.Faults {
-		n.roster.Dismiss(now.Log)
-		n.evictions.Drop(now.Log)
-		n.write(Record{Kind: LeftRecord, Peer: &now}, soon)
-		n.work.Roster = append(n.work.Roster, RosterChange{Log: now.Log, Name: now.Name})
+	for _, s := range n.sweepers {
+		if c.Suspicion && !p.Drained() && s.responsible(p) {
+			s.hurry()
+		}
 	}
-	n.reconsider(now.Name)
+	if !p.Stateless() {
+		n.hearsay.wonder()
+	}
+	n.reconsider(p)
+}
+
+// tend sees to the members that have gone.
+func (n *Node) tend() {
+	var lost []Peer
+	lost, n.tendAt = n.roster.Tend(n.now)
+	for _, p := range lost {
+		n.disown(p)
+	}
+	for _, p := range n.roster.Surplus() {
+		n.evictions.Drop(p.Log)
+		n.work.Roster = append(n.work.Roster, RosterChange{Log: p.Log, Name: p.Name})
+	}
+	n.floors.tidy()
+}
+
+// disown has the work that a lost stateless member had not prepared ended. If
+// it is only slow, that costs an abort.
+func (n *Node) disown(p Peer) {
+	for _, s := range n.sweepers {
+		if s.Adoptable && s.recovered && s.responsible(p) {
+			n.work.Calls = append(n.work.Calls, Call{Op: OpDisown, Resource: s.Name, Key: Key{Log: p.Log}})
+			s.hurry()
+		}
+	}
 }
 
 // Remember notes how far a member's log has synced. The record waits for
@@ -45,23 +75,24 @@ func (n *Node) Remember(m Member, synced uint64) {
 	}
 }
 
-func peerRecord(p Peer) Record {
-	return Record{Kind: PeerRecord, Peer: &Peer{Member: p.Member, Addr: p.Addr, Synced: p.Synced}}
-}
-
 // Heartbeat reports that a member's heartbeat counter has risen.
-func (n *Node) Heartbeat(m Member) { n.roster.Beat(m) }
+func (n *Node) Heartbeat(m Member) { n.roster.Beat(m.Log) }
 
-// reconsider revisits all that involves a name, after news of it.
-func (n *Node) reconsider(name string) {
-	n.txs.each(func(t *tx) {
-		if slices.ContainsFunc(t.desc.Members, func(m Member) bool { return m.Name == name }) {
-			n.watch(t)
-			n.hurry(t)
-			n.progress(t)
-		}
+// reconsider revisits all that involves a member's name, or waits for it to
+// adopt, after news of it.
+func (n *Node) reconsider(p Peer) {
+	involved := func(d *Descriptor) bool {
+		return slices.ContainsFunc(d.Members, func(m Member) bool { return m.Name == p.Name }) ||
+			d.stateless && !p.Suspected && slices.ContainsFunc(d.Branches, func(s Seat) bool {
+				return !n.roster.Trusted(d.Members[s.Member]) && p.Offers.Has(roster.Adopts(s.Resource))
+			})
+	}
+	n.txs.shaped(involved, func(t *tx) {
+		n.watch(t)
+		n.hurry(t)
+		n.progress(t)
 	})
-	n.queryAt = min(n.queryAt, n.now)
+	n.tendAt, n.inquiries.at, n.evictions.at = n.now, n.now, n.now
 }
 
 // watch feeds the view of the cluster to t's detectors. FS watches the origin
@@ -69,8 +100,8 @@ func (n *Node) reconsider(name string) {
 func (n *Node) watch(t *tx) {
 	var suspected psi.Set
 	for i, m := range t.desc.Members {
-		if i < t.desc.Deciders && !n.roster.Trusted(m) {
-			suspected = suspected.With(i)
+		if rank := t.desc.Rank(i); rank >= 0 && !n.roster.Trusted(m) {
+			suspected = suspected.With(rank)
 		}
 		if i == origin || t.desc.Participates(i) {
 			cause := n.roster.Failure(m)
@@ -78,7 +109,33 @@ func (n *Node) watch(t *tx) {
 				cause = failsignal.Suspected
 			}
 			t.fs.Observe(failsignal.Failure{Cause: cause, Process: i})
+			if cause != 0 && t.desc.Participates(i) && n.roster.Drained(m) {
+				t.mark(i, HasApplied|IsDone)
+			}
 		}
 	}
 	t.qc.Suspect(suspected)
+}
+
+// keepInTouch has the network watch the members of transactions that are slow
+// to be decided. This node may have nothing to send them until one fails.
+func (n *Node) keepInTouch() {
+	t := n.txs.oldestUndecided()
+	if n.watchAt = never; t == nil {
+		return
+	}
+	if n.watchAt = t.born + n.cfg.Patience; n.now < n.watchAt {
+		return
+	}
+	n.watchAt = n.now + n.cfg.Retry
+	for d, s := range n.txs.shapes {
+		if s.undecided == 0 || d.Rank(d.index(n.cfg.Self.Log)) < 0 {
+			continue
+		}
+		for _, m := range d.Members {
+			if m.Log != n.cfg.Self.Log {
+				n.work.Watch = append(n.work.Watch, m.Log)
+			}
+		}
+	}
 }

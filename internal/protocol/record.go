@@ -2,9 +2,12 @@ package protocol
 
 import (
 	"encoding/binary"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -18,17 +21,32 @@ const (
 	StateRecord                           // State: a decider's promise and acceptance
 	DecisionRecord                        // Verdict
 	AppliedRecord                         // every local branch has the outcome
-	FloorRecord                           // Runs: the tombstones of Tx.Boot
+	FloorRecord                           // Runs: more tombstones of Tx.Boot
 	OutcomeRecord                         // Verdict, of a transaction that has no other record
 	PageRecord                            // Cells: retained outcomes from Tx on, last written Age ago
-	KeptRecord                            // Verdict, kept for the evicted Peer.Log; for good if that is 0
+	KeptRecord                            // Verdict, kept for the evicted Peer.Log; for good if it was forced, and otherwise 0 is every evicted log
 	PeerRecord                            // Peer joins the roster or changes
 	LeftRecord                            // Peer leaves the roster
 	EvictionsRecord                       // Evicted
-	lastRecord      = EvictionsRecord
+
+	// Version 2 adds these.
+	EndingsRecord     // Endings of Tx.Boot, as its floor brought them
+	AdoptedRecord     // Verdict, of a transaction that an adopter's report ended
+	AdoptedPageRecord // a PageRecord of those
+	DrainedRecord     // Peer has left, having applied every outcome
+	FormatRecord      // Tx.Seq is the version of the records from here on. It keeps older programs out
+	lastRecord        = FormatRecord
 )
 
-var recordNames = [...]string{"?", "vote", "ballot", "decision", "applied", "floor", "outcome", "outcomes", "kept", "member", "left", "evictions"}
+// LogVersion is the version of the records that a node writes.
+const LogVersion = 2
+
+var formatRecord = Record{Kind: FormatRecord, Tx: ID{Seq: LogVersion}}
+
+var recordNames = [...]string{
+	"?", "vote", "ballot", "decision", "applied", "floor", "outcome", "outcomes", "kept", "member", "left", "evictions",
+	"endings", "adopted", "adoptions", "drained", "format",
+}
 
 func (k RecordKind) String() string { return recordNames[k] }
 
@@ -46,6 +64,7 @@ type Record struct {
 	Age      time.Duration
 	Peer     *Peer
 	Evicted  []Eviction
+	Endings  []Ending
 }
 
 // AppendTo appends r's encoding.
@@ -59,18 +78,20 @@ func (r *Record) AppendTo(b []byte) []byte {
 		b = appendBytes(appendPayloads(appendVerdict(b, r.Verdict), r.Payloads), r.Trace)
 	case StateRecord:
 		b = appendAcceptance(binary.AppendUvarint(b, uint64(r.State.Promised)), r.State.Accepted)
-	case DecisionRecord, OutcomeRecord:
+	case DecisionRecord, OutcomeRecord, AdoptedRecord:
 		b = appendVerdict(b, r.Verdict)
 	case FloorRecord:
 		b = appendRuns(b, r.Runs)
-	case PageRecord:
+	case PageRecord, AdoptedPageRecord:
 		b = appendBytes(binary.AppendUvarint(b, uint64(r.Age)), r.Cells)
 	case KeptRecord:
 		b = appendRandom(appendVerdict(b, r.Verdict), r.Peer.Log)
-	case PeerRecord, LeftRecord:
+	case PeerRecord, LeftRecord, DrainedRecord:
 		b = binary.AppendUvarint(appendString(appendMember(b, r.Peer.Member), r.Peer.Addr), r.Peer.Synced)
 	case EvictionsRecord:
 		b = appendEvictions(b, r.Evicted)
+	case EndingsRecord:
+		b = appendEndings(b, r.Endings)
 	}
 	return b
 }
@@ -81,29 +102,62 @@ const maxAddr = 512
 func (d *Decoder) Record(b []byte) (Record, error) {
 	r := reader{b: b}
 	d.last = nil // a record stands alone
+	rec := r.record(d)
+	return rec, r.end()
+}
+
+func (r *reader) record(d *Decoder) Record {
 	rec := Record{Kind: RecordKind(r.int(int(lastRecord), "kind of record")), Tx: r.id()}
 	r.require(rec.Kind != 0, "a record of no kind")
 	if rec.Kind <= AppliedRecord {
 		rec.Desc = r.descriptor(d)
 	}
 	switch rec.Kind {
+	case FormatRecord:
+		if r.err == nil && rec.Tx.Seq > LogVersion {
+			r.err = fmt.Errorf("its records are of version %d, and this program reads up to %d", rec.Tx.Seq, LogVersion)
+		}
 	case VoteRecord:
 		rec.Verdict, rec.Payloads, rec.Trace = r.decision(), r.payloads(), r.bytes(MaxTrace, "trace length")
 	case StateRecord:
 		rec.State = qc.State[Outcome]{Promised: qc.Ballot(r.uint("ballot")), Accepted: r.acceptance()}
-	case DecisionRecord, OutcomeRecord:
+	case DecisionRecord, OutcomeRecord, AdoptedRecord:
 		rec.Verdict = r.decision()
 	case FloorRecord:
 		rec.Runs = r.runs()
-	case PageRecord:
+	case PageRecord, AdoptedPageRecord:
 		rec.Age, rec.Cells = time.Duration(r.upTo(maxTimeout, "age")), r.bytes(archive.PageBytes, "page length")
 		r.require(len(rec.Cells) == 1 || len(rec.Cells) == archive.PageBytes, "a page of the wrong size")
 	case KeptRecord:
 		rec.Verdict, rec.Peer = r.decision(), &Peer{Member: Member{Log: r.random()}}
-	case PeerRecord, LeftRecord:
+	case PeerRecord, LeftRecord, DrainedRecord:
 		rec.Peer = &Peer{Member: r.member(), Addr: r.string(maxAddr, "address"), Synced: r.uint("position")}
 	case EvictionsRecord:
 		rec.Evicted = r.evictions()
+	case EndingsRecord:
+		rec.Endings = r.endings()
 	}
-	return rec, r.end()
+	return rec
+}
+
+func appendRecords(b []byte, list []Record) []byte {
+	b = appendInt(b, len(list))
+	for i := range list {
+		b = list[i].AppendTo(b)
+	}
+	return b
+}
+
+// maxParcel bounds the records in a message.
+const maxParcel = roster.Max
+
+// records reads records of some kinds, none of which has a descriptor.
+func (r *reader) records(kinds ...RecordKind) (list []Record) {
+	for n := r.count(maxParcel, "number of records"); n > 0; n-- {
+		if r.require(len(r.b) > 0 && slices.Contains(kinds, RecordKind(r.b[0])), "a record that does not belong"); r.err != nil {
+			return nil
+		}
+		list = append(list, r.record(nil))
+	}
+	return list
 }

@@ -3,23 +3,14 @@ package protocol
 import (
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/nbac/nbac/internal/protocol/archive"
-	"github.com/nbac/nbac/internal/protocol/query"
-	"github.com/nbac/nbac/internal/protocol/roster"
-	"github.com/nbac/nbac/qc"
 )
 
 // Start starts a boot from the records in its log, which must all be on disk.
 func Start(cfg Config, log []Record) (*Node, error) {
-	n := &Node{
-		cfg: cfg, roster: roster.New(cfg.Self), queries: query.New[inquiry](cfg.Self.Boot >> 1),
-		resources: make(map[string]*resource), owedFloor: make(map[uint64]bool),
-		flushAt: never, floorAt: never, queryAt: never,
-	}
-	for _, name := range cfg.Resources {
-		n.resources[name] = &resource{name: name}
-	}
+	n := newNode(cfg)
 	for i := range log {
 		if err := n.replay(&log[i]); err != nil {
 			return nil, fmt.Errorf("record %d of the log, about transaction %v: %w", i+1, log[i].Tx, err)
@@ -28,6 +19,10 @@ func Start(cfg Config, log []Record) (*Node, error) {
 	if n.evictions.has(cfg.Self.Log) {
 		return nil, ErrEvicted
 	}
+	if !slices.ContainsFunc(log, func(r Record) bool { return r.Kind == FormatRecord }) {
+		n.write(formatRecord, ride)
+	}
+	n.archive.DropNews() // they came from the log
 	n.txs.each(func(t *tx) {
 		if n.archive.Finished(t.id) && n.finished(t) {
 			n.txs.remove(t)
@@ -40,6 +35,7 @@ func Start(cfg Config, log []Record) (*Node, error) {
 		if t.votedYes() && t.decider() {
 			t.mark(t.self, VotedYes)
 		}
+		n.recall(t)
 		n.watch(t)
 		n.hurry(t)
 		n.progress(t)
@@ -49,22 +45,24 @@ func Start(cfg Config, log []Record) (*Node, error) {
 
 func (n *Node) replay(r *Record) error {
 	switch r.Kind {
+	case FormatRecord:
 	case FloorRecord:
-		n.archive.Merge(r.Tx.Boot, r.Runs)
-		n.archive.Changed()
+		n.archive.Bury(r.Tx.Boot, r.Runs...)
 	case OutcomeRecord:
-		n.archive.Retain(r.Tx, r.Verdict, 0)
-	case PageRecord:
-		n.archive.AddPage(archive.Page{First: r.Tx, Cells: r.Cells, Written: -r.Age})
+		n.archive.Retain(archive.Usual, r.Tx, r.Verdict, 0)
+	case AdoptedRecord:
+		n.archive.Retain(archive.Adopted, r.Tx, r.Verdict, 0)
+	case EndingsRecord:
+		n.floors.retain(r.Tx.Boot, r.Endings)
+	case PageRecord, AdoptedPageRecord:
+		n.archive.Merge(pageOf(r, 0))
 	case KeptRecord:
-		n.archive.Keep(r.Tx, archive.Kept{Verdict: r.Verdict, Log: r.Peer.Log})
-	case PeerRecord:
-		n.roster.Restore(*r.Peer)
-	case LeftRecord:
-		n.roster.Dismiss(r.Peer.Log)
+		n.archive.Keep(r.Tx, r.Verdict, r.Peer.Log)
+	case PeerRecord, LeftRecord, DrainedRecord:
+		n.roster.Restore(peerOf(r))
 	case EvictionsRecord:
 		for _, e := range r.Evicted {
-			n.noteEviction(e)
+			n.evictions.note(e)
 		}
 	default:
 		return n.replayTx(r)
@@ -96,6 +94,7 @@ func (n *Node) replayTx(r *Record) error {
 		}
 	case StateRecord:
 		n.startQC(t, r.State)
+		t.enlisted = t.desc.stateless
 	case DecisionRecord:
 		n.learn(t, r.Verdict)
 	case AppliedRecord:
@@ -121,57 +120,8 @@ func (n *Node) recoverResources() error {
 			}
 		}
 	}
-	for _, name := range n.cfg.Resources {
-		n.work.Calls = append(n.work.Calls, Call{Op: OpRecover, Resource: name, Open: open[n.resources[name]]})
+	for _, r := range n.cfg.Resources {
+		n.work.Calls = append(n.work.Calls, Call{Op: OpRecover, Resource: r.Name, Open: open[n.resources[r.Name]]})
 	}
 	return nil
-}
-
-// Checkpoint gives records that can replace the whole log, in one atomic
-// write. Call it only after carrying out all Work. Tombstones and the
-// deletion of what they stand for thus reach the disk together (rule 6).
-func (n *Node) Checkpoint(emit func(*Record)) {
-	for p := range n.roster.All() {
-		r := peerRecord(p)
-		emit(&r)
-	}
-	if table := n.evictions.Table(); len(table) > 0 {
-		emit(&Record{Kind: EvictionsRecord, Evicted: table})
-	}
-	for _, boot := range n.archive.Boots() {
-		emit(&Record{Kind: FloorRecord, Tx: ID{Boot: boot}, Runs: n.archive.Floor(boot)})
-	}
-	for p := range n.archive.Pages {
-		emit(&Record{Kind: PageRecord, Tx: p.First, Cells: p.Cells, Age: n.now - p.Written})
-	}
-	for id, k := range n.archive.AllKept {
-		r := keptRecord(id, k)
-		emit(&r)
-	}
-	for _, t := range n.txs.inVoteOrder() {
-		t.checkpoint(emit)
-	}
-}
-
-func (t *tx) checkpoint(emit func(*Record)) {
-	t.logged = false
-	add := func(r Record) {
-		if r.Tx = t.id; !t.logged {
-			r.Desc, t.logged = t.desc, true
-		}
-		emit(&r)
-	}
-	if t.voted() && !t.applied {
-		add(t.voteRecord())
-	}
-	if t.decided() {
-		add(Record{Kind: DecisionRecord, Verdict: t.verdict})
-	} else if t.forced != nil {
-		add(Record{Kind: DecisionRecord, Verdict: *t.forced})
-	} else if s := t.qc.State(); s != (qc.State[Outcome]{}) {
-		add(Record{Kind: StateRecord, State: s})
-	}
-	if t.applied {
-		add(Record{Kind: AppliedRecord})
-	}
 }

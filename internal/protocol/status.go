@@ -1,9 +1,6 @@
 package protocol
 
 import (
-	"cmp"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
@@ -20,6 +17,7 @@ type TxStatus struct {
 	FS      failsignal.Failure
 	Voting  bool  // it is a decider, and lacks a vote
 	Awaited []int // members whose vote, acceptance or Done is missing
+	Adopted []int // participants for which an adopter has reported
 }
 
 // ResourceStatus describes a resource.
@@ -35,31 +33,59 @@ func (n *Node) Counters() Counters { return n.counts }
 // Open returns how many records the node holds, how many of them are
 // undecided, and the age of the oldest of those.
 func (n *Node) Open() (records, undecided int, oldest time.Duration) {
-	for _, t := range n.txs.timers {
-		if !t.decided() {
-			undecided++
-			oldest = max(oldest, n.now-t.born)
+	if t := n.txs.oldestUndecided(); t != nil {
+		oldest = n.now - t.born
+	}
+	return n.txs.len(), n.txs.undecided, oldest
+}
+
+// OpenIDs yields the transactions that the node holds a record of.
+func (n *Node) OpenIDs(yield func(ID) bool) {
+	for t := range n.txs.all {
+		if !yield(t.id) {
+			return
 		}
 	}
-	return len(n.txs.timers), undecided, oldest
+}
+
+// Known returns the decision if this node has learned it, and otherwise Unknown.
+func (n *Node) Known(id ID) Outcome {
+	if t := n.txs.find(id); t != nil && t.decided() {
+		return t.verdict.Outcome
+	}
+	return n.archive.Verdict(id).Outcome
 }
 
 // Transactions describes up to limit records, the oldest first.
-func (n *Node) Transactions(limit int) []TxStatus {
-	list := slices.Clone(n.txs.timers)
-	slices.SortFunc(list, func(a, b *tx) int { return cmp.Or(cmp.Compare(a.born, b.born), a.id.Compare(b.id)) })
-	status := make([]TxStatus, min(limit, len(list)))
-	for i := range status {
-		t := list[i]
-		status[i] = TxStatus{
-			t.id, t.desc, n.now - t.born, t.verdict, slices.Clone(t.marks),
-			t.fs.Failure(), t.voting(), n.waitsFor(t),
+func (n *Node) Transactions(limit int) (list []TxStatus) {
+	for t := range n.txs.all {
+		if len(list) == limit {
+			break
 		}
-		if t.votedYes() {
-			status[i].Marks[t.self] |= VotedYes
+		list = append(list, n.status(t))
+	}
+	return list
+}
+
+// Transaction describes one, if the node holds its record.
+func (n *Node) Transaction(id ID) (TxStatus, bool) {
+	if t := n.txs.find(id); t != nil {
+		return n.status(t), true
+	}
+	return TxStatus{}, false
+}
+
+func (n *Node) status(t *tx) TxStatus {
+	s := TxStatus{t.id, t.desc, n.now - t.born, t.verdict, t.sharedMarks(), t.fs.Failure(), t.voting(), n.waitsFor(t), nil}
+	if t.votedYes() {
+		s.Marks[t.self] |= VotedYes
+	}
+	for i := range t.marks {
+		if t.has(i, adopted) {
+			s.Adopted = append(s.Adopted, i)
 		}
 	}
-	return status
+	return s
 }
 
 // Detectors returns copies of a transaction's FS and Ψ, if the node holds its record.
@@ -82,7 +108,7 @@ func (n *Node) waitsFor(t *tx) (members []int) {
 		case voting:
 			waits = t.desc.Participates(i) && !t.has(i, VotedYes)
 		default:
-			waits = i < t.desc.Deciders && i != t.self && (!t.fs.Red() || !n.roster.Trusted(m))
+			waits = t.desc.Rank(i) >= 0 && i != t.self && (!t.fs.Red() || !n.roster.Trusted(m))
 		}
 		if waits {
 			members = append(members, i)
@@ -94,37 +120,30 @@ func (n *Node) waitsFor(t *tx) (members []int) {
 // Resource describes one of the configured resources.
 func (n *Node) Resource(name string) ResourceStatus {
 	r := n.resources[name]
-	s := ResourceStatus{Recovered: r.recovered, Branches: r.branches, Bytes: r.bytes}
-	for _, k := range slices.SortedFunc(maps.Keys(r.orphans), func(a, b Key) int { return cmp.Or(a.Tx.Compare(b.Tx), a.Branch-b.Branch) }) {
-		if r.orphans[k] == reported {
-			s.Orphans = append(s.Orphans, k)
-		}
+	status := ResourceStatus{Recovered: r.recovered, Branches: r.branches, Bytes: r.bytes}
+	if s := n.sweeper(name); s != nil {
+		status.Orphans = s.reported()
 	}
-	return s
+	return status
 }
 
 // Tolerates returns how many more deciders a new transaction could lose and
 // still end. It is negative if there is no majority even now.
 func (n *Node) Tolerates() int {
-	live, seats := 1, n.seats()
-	for p := range n.roster.All() {
-		if !p.Suspected {
-			live++
-		}
-	}
-	if seats > 1+n.roster.Len() {
+	seats, known, live := n.seats()
+	if seats > known {
 		return -1
 	}
 	return min(live, seats) - (seats/2 + 1)
 }
 
 // Peers returns the roster, by name.
-func (n *Node) Peers() []Peer { return slices.Collect(n.roster.All()) }
+func (n *Node) Peers() []Peer { return n.roster.Listed() }
 
 // Evictions returns every eviction, the names of the live members that are
 // not known to have them all on disk, and how many outcomes are kept.
 func (n *Node) Evictions() (list []Eviction, behind []string, kept int) {
-	for p := range n.roster.All() {
+	for p := range n.roster.Durable {
 		if !p.Suspected && n.evictions.Lacks(p.Log) {
 			behind = append(behind, p.Name)
 		}

@@ -1,82 +1,182 @@
 package protocol
 
-import "fmt"
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
 
-// orphanState is what has been done about a prepared branch that no open
-// transaction accounts for.
-type orphanState uint8
-
-const (
-	doubted   orphanState = iota + 1 // it has no answer, but the listing may have been stale
-	reported                         // it had none the next time either
-	asking                           // the cluster is being asked
-	resolving                        // a call is running
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
-// maxOrphans bounds what one resource's sweep has in hand. The rest wait for a later one.
+// maxOrphans bounds what one sweeper has in hand. The rest wait for a later listing.
 const maxOrphans = 4096
 
-// Sweep takes the keys that a resource lists as prepared, and resolves those
-// that no open transaction accounts for. It never guesses. The list may be
-// stale, and keys that the library did not make are ignored.
-func (n *Node) Sweep(name string, keys []string) {
-	r := n.resources[name]
-	if !r.recovered {
+// sweeper resolves the branches that one resource lists as prepared, and that
+// no open transaction accounts for. It never guesses (rule 12). A listing may
+// be stale, and keys that the library did not make are ignored.
+type sweeper struct {
+	*env
+	*resource
+	inquiries *inquiries
+
+	at, pause time.Duration // when to list next, and the wait after that
+	listing   bool
+	orphans   map[Key]*orphan
+	adoptions adoptions
+}
+
+// orphan is a listed branch that has not been resolved.
+type orphan struct {
+	since    time.Duration // the first listing that showed it
+	asking   bool
+	reported bool
+}
+
+// hurry lists now, and then at growing intervals, since a Prepare can land late.
+func (s *sweeper) hurry() { s.at, s.pause = s.now, s.cfg.Linger }
+
+func (s *sweeper) next() time.Duration {
+	if s.listing || !s.recovered {
+		return never
+	}
+	return s.at
+}
+
+func (s *sweeper) advance() {
+	if s.next() > s.now {
 		return
 	}
-	before := r.orphans
-	r.orphans = make(map[Key]orphanState)
-	for k, s := range before {
-		if s == asking || s == resolving {
-			r.orphans[k] = s
+	s.listing, s.at = true, never
+	s.adoptions.cover()
+	s.work.Calls = append(s.work.Calls, Call{Op: OpList, Resource: s.Name})
+}
+
+func (s *sweeper) listed(texts []string) {
+	s.listing = false
+	if s.pause == 0 || s.pause > 4*s.cfg.VoteTimeout {
+		s.pause = s.cfg.SweepInterval
+	}
+	s.at = min(s.at, s.now+min(s.pause, s.cfg.SweepInterval))
+	s.pause = min(2*s.pause, s.cfg.SweepInterval)
+
+	before := s.orphans
+	s.orphans = make(map[Key]*orphan)
+	for k, o := range before {
+		if o.asking || s.resolving[k] {
+			s.orphans[k] = o
 		}
 	}
-	for _, text := range keys {
-		k, ok := ParseKey(text)
-		if !ok || r.orphans[k] != 0 || len(r.orphans) >= maxOrphans {
-			continue
+	for _, text := range texts {
+		if k, ok := ParseKey(text); ok {
+			s.consider(k, before[k])
 		}
-		c := Call{Resource: name, Key: k, orphan: true}
-		if k.Log == n.cfg.Self.Log {
-			n.sweepOwn(r, c, before[k])
-		} else if !n.roster.Running(k.Log) {
-			r.orphans[k] = asking
-			n.ask(inquiry{Report: Report{Tx: k.Tx}, orphan: &c})
-		}
+	}
+	for _, a := range s.adoptions.finished() {
+		s.post(a.asker, &Message{Kind: Adopted, Tx: a.tx, Token: a.lost, Name: s.Name}, 0)
 	}
 }
 
-func (n *Node) sweepOwn(r *resource, c Call, before orphanState) {
-	id := c.Key.Tx
-	t := n.txs.find(id)
-	known := n.archive.Verdict(id)
-	if t != nil {
-		known = t.verdict
-	}
+// consider takes one listed key, and what the last listing made of it.
+func (s *sweeper) consider(k Key, last *orphan) {
+	own, outcome := k.Log == s.cfg.Self.Log, s.adoptions.claim(k)
+	t := s.txs.find(k.Tx)
 	switch {
-	case t != nil && !t.has(t.self, IsDone):
-		// In flight.
-	case known.Outcome == Aborted:
+	case s.resolving[k], s.orphans[k] == nil && len(s.orphans) >= maxOrphans:
+		return
+	case own && t != nil && !t.has(t.self, IsDone):
+		return // in flight
+	case !own && !outcome.Final() && s.roster.MayAnswer(k.Log):
+		return // it sees to its own
+	}
+	o := cmp.Or(s.orphans[k], last, &orphan{since: s.now})
+	s.orphans[k] = o
+	known := s.archive.Verdict(k.Tx).Outcome
+	switch {
+	case outcome.Final() && !own:
+		s.resolve(k, outcome)
+	case o.asking:
+	case own && known == Aborted:
 		// Its Prepare landed after the Abort.
-		n.resolveOrphan(c, Aborted)
-	case t == nil && known.Outcome == Unknown && !n.archive.Finished(id):
+		s.resolve(k, Aborted)
+	case own && known == Unknown && t == nil && !s.archive.Finished(k.Tx):
 		// This boot would hold a record, so an earlier one prepared it. That
 		// one logged no Yes, and no later one can (rule 3).
-		n.resolveOrphan(c, Aborted)
-	case before == 0:
-		r.orphans[c.Key] = doubted
+		s.resolve(k, Aborted)
+	case own && last == nil:
+		// The listing may be older than its Commit. The next one cannot be: the
+		// branch has then come back, as when a standby is promoted.
+		s.at = min(s.at, s.now+s.cfg.Retry)
 	default:
-		n.resolveOrphan(c, Unknown)
+		o.asking = true
+		s.inquiries.ask(inquiry{purpose: forSweep, Report: Report{Tx: k.Tx}, name: s.Name, key: k})
 	}
 }
 
-func (n *Node) resolveOrphan(c Call, o Outcome) {
-	r := n.resources[c.Resource]
-	if !o.Final() {
-		r.orphans[c.Key] = reported
-		n.alarm(Orphan, c.Key.Tx, fmt.Sprintf("resource %q holds the prepared branch %v, and no reachable node can resolve it", r.name, c.Key))
+// onAnswer takes the cluster's word on a branch.
+func (s *sweeper) onAnswer(k Key, outcome Outcome) {
+	o := s.orphans[k]
+	if o == nil || !o.asking {
 		return
 	}
-	r.orphans[c.Key], c.Op = resolving, opFor(o)
-	n.work.Calls = append(n.work.Calls, c)
+	o.asking = false
+	// Another cluster may use this database. It ends its branches about as soon
+	// as this one would.
+	patience := 2 * s.cfg.VoteTimeout
+	switch {
+	case outcome.Final():
+		s.resolve(k, outcome)
+	case k.Log != s.cfg.Self.Log && s.now < o.since+patience:
+		s.at = min(s.at, o.since+patience)
+	default:
+		o.reported = true
+		s.alarm(Orphan, k.Tx, fmt.Sprintf("resource %q holds the prepared branch %v of transaction %v, and no reachable node can resolve it", s.Name, k, k.Tx))
+	}
+}
+
+func (s *sweeper) resolve(k Key, outcome Outcome) {
+	*s.orphans[k] = orphan{since: s.now}
+	s.resolving[k] = true
+	s.work.Calls = append(s.work.Calls, Call{Op: opFor(outcome), Resource: s.Name, Key: k, orphan: true})
+}
+
+func (s *sweeper) returned(k Key) {
+	delete(s.resolving, k)
+	delete(s.orphans, k)
+	if k.Log == s.cfg.Self.Log {
+		s.counts.Orphans++
+	} else {
+		s.counts.Adoptions++
+	}
+	if s.adoptions.waiting() {
+		s.at = s.now
+	}
+}
+
+// onAdopt takes a request to finish a lost member's branches.
+func (s *sweeper) onAdopt(from Member, m *Message) {
+	if s.Adoptable && m.Token != s.cfg.Self.Log && s.adoptions.add(adoption{from.Log, m.Token, m.Tx}, m.Verdict.Outcome) {
+		s.hurry()
+	}
+}
+
+// responsible reports whether this node is among the first that would see to a
+// member's branches. Were every replica to look, each death would load the database.
+func (s *sweeper) responsible(p Peer) bool {
+	if p.Wire >= 2 && !p.Offers.Has(roster.Serves(s.Name)) {
+		return false
+	}
+	all := s.roster.Adopters(s.Name, p.Log, true)
+	return slices.Index(all, s.cfg.Self.Log) < adoptersAsked
+}
+
+// reported lists the orphans that need an operator.
+func (s *sweeper) reported() (keys []Key) {
+	for k, o := range s.orphans {
+		if o.reported {
+			keys = append(keys, k)
+		}
+	}
+	slices.SortFunc(keys, func(a, b Key) int { return cmp.Or(a.Tx.Compare(b.Tx), cmp.Compare(a.Log, b.Log), a.Branch-b.Branch) })
+	return keys
 }

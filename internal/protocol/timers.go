@@ -4,6 +4,7 @@ import (
 	"container/heap"
 	"time"
 
+	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -12,38 +13,56 @@ const never = qc.Never
 // Advance sets the time, counted from the start of this boot, and does what
 // has fallen due. Time bears on progress only, never on safety.
 func (n *Node) Advance(now time.Duration) {
-	if n.now = max(n.now, now); n.now >= n.cfg.VoteTimeout {
+	if n.now = max(n.now, now); n.estate.settled {
+		return
+	}
+	if n.now >= n.cfg.VoteTimeout {
 		n.roster.Started()
 	}
-	for len(n.txs.timers) > 0 && n.txs.timers[0].wake <= n.now && n.halted == nil {
+	for n.txs.len() > 0 && n.txs.timers[0].wake <= n.now && n.halted == nil {
 		t := n.txs.timers[0]
 		if t.retryAt <= n.now {
-			n.retry(t)
+			n.due(t)
 		}
 		n.progress(t)
 	}
-	if n.floorAt <= n.now {
-		n.announce()
+	n.takeTurns()
+	if n.tendAt <= n.now {
+		n.tend()
 	}
-	if n.queryAt <= n.now {
-		n.retryQueries()
+	if n.watchAt <= n.now {
+		n.keepInTouch()
 	}
-	if n.evictAt <= n.now {
-		n.spreadEvictions()
+	for _, s := range n.sweepers {
+		s.advance()
 	}
+	n.floors.advance()
+	n.inquiries.advance()
+	n.evictions.advance()
+	n.hearsay.advance()
 	if n.flushAt <= n.now {
 		n.flush()
 	}
 	if n.expireAt <= n.now {
-		n.archive.Expire(n.now - n.cfg.Retention)
+		n.archive.Expire(archive.Usual, n.now-n.cfg.Retention)
+		n.archive.Expire(archive.Adopted, n.now-max(n.cfg.Retention, adoptedRetention))
 		n.expireAt = n.now + max(n.cfg.Retention/16, n.cfg.Linger)
 	}
 }
 
 func (n *Node) nextWake() time.Duration {
-	wake := min(n.flushAt, n.floorAt, n.queryAt, n.evictAt, n.expireAt)
-	if len(n.txs.timers) > 0 {
+	wake := min(n.flushAt, n.tendAt, n.watchAt, n.expireAt, n.floors.at, n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
+	for _, s := range n.sweepers {
+		wake = min(wake, s.next())
+	}
+	if n.roster.Starting() {
+		wake = min(wake, n.cfg.VoteTimeout)
+	}
+	if n.txs.len() > 0 {
 		wake = min(wake, n.txs.timers[0].wake)
+	}
+	if n.estate.settled {
+		return never
 	}
 	return wake
 }

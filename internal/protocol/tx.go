@@ -16,6 +16,13 @@ const (
 	VotedYes Mark = 1 << iota
 	HasApplied
 	IsDone
+
+	// These stay with the node that notes them.
+	enlisted // the decider has the descriptor on disk
+	adopted  // an adopter's report stands in for the participant's Done
+	blank    // the member has finished the transaction without its outcome
+
+	shared = VotedYes | HasApplied | IsDone
 )
 
 // tx is this node's record of one transaction.
@@ -23,6 +30,7 @@ type tx struct {
 	id    ID
 	desc  *Descriptor
 	self  int    // index in desc.Members
+	rank  int    // among the deciders, or -1
 	marks []Mark // by member
 
 	fs      failsignal.Signal
@@ -42,13 +50,24 @@ type tx struct {
 	payloads [][]byte // by branch, until the decision
 	stage    Stage
 
+	// As a decider for stateless participants.
+	enlisted bool
+	adopted  []bool // by branch
+
 	logged bool   // its descriptor is in the log
 	hold   uint64 // the record that its messages wait for
 
 	born, retryAt, ballotAt, wake time.Duration
-	retries                       int
+	retries, tries                int            // since it was last hurried, and since it was opened or decided
+	queued, paced                 bool           // it waits for its turn to be retried; it ever has
+	asking                        bool           // the cluster, for its outcome
 	tried, led                    quiescent.Mark // at the last retry and the last ballot
-	slot                          int            // in Node.timers
+
+	// In the table.
+	shape        *shape
+	slot         int
+	older, newer *tx
+	gone         bool
 }
 
 // open makes the record of a transaction that this node is a member of.
@@ -58,6 +77,7 @@ func (n *Node) open(id ID, d *Descriptor) *tx {
 		fs:   failsignal.New(n.now + d.Timeout),
 		born: n.now, retryAt: n.now + n.cfg.Retry, ballotAt: never,
 	}
+	t.rank = d.Rank(t.self)
 	for i, s := range d.Branches {
 		if s.Member == t.self {
 			t.branches = append(t.branches, branch{index: i, resource: n.resources[s.Resource]})
@@ -65,14 +85,20 @@ func (n *Node) open(id ID, d *Descriptor) *tx {
 	}
 	n.startQC(t, qc.State[Outcome]{})
 	n.txs.add(t)
+	if t.decider() && t.shape.undecided == 1 {
+		n.watchAt = min(n.watchAt, n.now+n.cfg.Patience)
+	}
 	n.watch(t)
 	return t
 }
 
 func (n *Node) startQC(t *tx, saved qc.State[Outcome]) {
+	if t.desc.Deciders == 0 {
+		return
+	}
 	var err error
 	t.qc, err = qc.New(qc.Config{
-		Self: t.self, Deciders: t.desc.Deciders,
+		Self: t.process(t.self), Deciders: t.desc.Deciders,
 		Patience: n.cfg.Patience, Seed: n.cfg.Seed + t.id.Seq<<32,
 		// Only the boot that the descriptor names may skip the force, so
 		// every other boot knows that it may have lost an acceptance.
@@ -84,17 +110,36 @@ func (n *Node) startQC(t *tx, saved qc.State[Outcome]) {
 	}
 }
 
-// named reports whether t's descriptor names this very boot.
-func (n *Node) named(t *tx) bool { return t.desc.Members[t.self].Boot == n.cfg.Self.Boot }
-
-// began reports whether this boot is t's origin.
-func (n *Node) began(t *tx) bool { return t.id.Boot == n.cfg.Self.Boot }
-
 func (t *tx) decided() bool     { return t.verdict.Outcome.Final() }
-func (t *tx) decider() bool     { return t.self < t.desc.Deciders }
+func (t *tx) decider() bool     { return t.rank >= 0 }
 func (t *tx) participant() bool { return len(t.branches) > 0 }
 func (t *tx) voted() bool       { return t.vote.Outcome.Final() }
 func (t *tx) votedYes() bool    { return t.vote.Outcome == Committed }
+
+// process returns a member's number in quittable consensus, where deciders come first.
+func (t *tx) process(member int) int {
+	if rank := t.desc.Rank(member); rank >= 0 {
+		return rank
+	}
+	return t.desc.Deciders + member
+}
+
+// member is the inverse of process.
+func (t *tx) member(process int) int {
+	if process < t.desc.Deciders {
+		return t.desc.deciders[process]
+	}
+	return process - t.desc.Deciders
+}
+
+// sharedMarks returns a copy of the marks that others may see.
+func (t *tx) sharedMarks() []Mark {
+	marks := make([]Mark, len(t.marks))
+	for i, m := range t.marks {
+		marks[i] = m & shared
+	}
+	return marks
+}
 
 func (t *tx) mark(member int, m Mark)     { t.marks[member] |= m }
 func (t *tx) has(member int, m Mark) bool { return t.marks[member]&m != 0 }
@@ -107,29 +152,4 @@ func (t *tx) lacking(m Mark) int {
 		}
 	}
 	return -1
-}
-
-// log appends a record about t and returns its number.
-func (n *Node) log(t *tx, r Record, u urgency) uint64 {
-	r.Tx = t.id
-	if !t.logged {
-		r.Desc, t.logged = t.desc, true
-	}
-	return n.write(r, u)
-}
-
-// send sends a message about t, behind the last record that t has to wait for.
-func (n *Node) send(t *tx, member int, m Message) {
-	m.Tx = t.id
-	if m.Kind.carriesDescriptor() {
-		m.Desc = t.desc
-	}
-	n.post(t.desc.Members[member].Log, &m, t.hold)
-}
-
-// sendFirst sends a message to the first count members, this node among them.
-func (n *Node) sendFirst(t *tx, count int, m Message) {
-	for member := range count {
-		n.send(t, member, m)
-	}
 }

@@ -31,7 +31,7 @@ func (n *Node) prepare(t *tx) {
 			ready++
 		case late:
 			n.refuse(t, Deadline, name, "")
-		case b.state == preparing || !t.asked:
+		case b.state == preparing || !t.asked || !n.mayPrepare(t):
 		case b.resource == nil:
 			n.refuse(t, UnknownResource, name, "")
 		case n.unfit(b) != "":
@@ -53,7 +53,8 @@ func (n *Node) refuse(t *tx, cause Cause, resource, detail string) {
 }
 
 // cast is line 1 of Figure 1. A node votes once, and the vote waits at the
-// gate until it is on disk (rule 3).
+// gate until it is on disk (rule 3). A stateless member's Yes is on its
+// database's disk by now (rule 10).
 func (n *Node) cast(t *tx, v Verdict) {
 	if t.voted() || t.decided() {
 		return
@@ -62,11 +63,11 @@ func (n *Node) cast(t *tx, v Verdict) {
 	t.vote, t.order = v, n.votes
 	t.hold = n.log(t, t.voteRecord(), force)
 	// Only the deciders count Yes votes, but a No is the outcome for everyone.
-	audience := len(t.desc.Members)
-	if t.votedYes() {
-		audience = t.desc.Deciders
+	if m := (Message{Kind: Vote, Verdict: v}); t.votedYes() {
+		n.sendDeciders(t, m)
+	} else {
+		n.sendFirst(t, len(t.desc.Members), m)
 	}
-	n.sendFirst(t, audience, Message{Kind: Vote, Verdict: v})
 }
 
 func (t *tx) voteRecord() Record {

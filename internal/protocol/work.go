@@ -1,9 +1,6 @@
 package protocol
 
-import (
-	"fmt"
-	"time"
-)
+import "time"
 
 // Work is what a Node leaves to its host. None of it may block the host.
 type Work struct {
@@ -16,8 +13,10 @@ type Work struct {
 	Calls    []Call
 	Notices  []Notice
 	Reports  []Report
+	Searches []Search
 	Alarms   []Alarm
 	Roster   []RosterChange
+	Watch    []uint64 // logs whose failure this node has to notice promptly
 
 	Wake time.Duration // call Advance at this time
 	Halt error         // the node must stop
@@ -40,6 +39,8 @@ const (
 	OpCommit                // retry until it succeeds
 	OpAbort                 // retry until it succeeds
 	OpForget                // Key is committed and will never come again; no report
+	OpList                  // list what is prepared; retry until it succeeds, and report through Listed
+	OpDisown                // end the unprepared work of the lost log Key.Log; no report
 )
 
 // Call is a call to a resource.
@@ -95,91 +96,49 @@ type RosterChange struct {
 	Evicted bool // otherwise it left, and may come back
 }
 
-// held is a message that waits for a record.
-type held struct {
-	after uint64
-	Envelope
-}
-
-// urgency says when a record has to reach the disk.
-type urgency uint8
-
-const (
-	ride  urgency = iota // with whatever is written next
-	soon                 // the same, but within Config.Linger
-	force                // now
-)
-
-// write appends a record and returns its number.
-func (n *Node) write(r Record, u urgency) uint64 {
-	n.work.Records = append(n.work.Records, r)
-	n.appended++
-	switch u {
-	case force:
-		n.flush()
-	case soon:
-		n.flushAt = min(n.flushAt, n.now+n.cfg.Linger)
-	}
-	return n.appended
-}
-
-func (n *Node) flush() { n.work.Flush, n.flushAt = true, never }
-
-// post is the gate: every message passes here, and none leaves, not even for
-// this node itself, before record number after is on disk (rules 3 and 4).
-func (n *Node) post(to uint64, m *Message, after uint64) {
-	switch {
-	case after > n.synced:
-		n.held = append(n.held, held{after, Envelope{to, *m}})
-	case to == n.cfg.Self.Log:
-		n.local = append(n.local, *m)
-	default:
-		n.work.Messages = append(n.work.Messages, Envelope{to, *m})
-	}
-}
-
-// Synced reports that the records up to a number are on disk.
-func (n *Node) Synced(number uint64) {
-	n.synced = max(n.synced, number)
-	// post puts back what must go on waiting, never ahead of where we read.
-	waiting := n.held
-	n.held = n.held[:0]
-	for i := range waiting {
-		h := &waiting[i]
-		n.post(h.To, &h.Message, h.after)
-	}
-	clear(waiting[len(n.held):])
-}
-
 // Collect hands over the work that events have left since the last call. It
 // reuses the memory of w, which the host must have finished with.
 func (n *Node) Collect(w *Work) {
-	for i := 0; i < len(n.local); i++ {
-		m := n.local[i]
-		n.Receive(n.cfg.Self, &m)
+	for len(n.local)+len(n.inquiries.ended) > 0 {
+		for i := 0; i < len(n.local); i++ {
+			m := n.local[i]
+			n.Receive(n.cfg.Self, &m)
+		}
+		n.local = emptied(n.local)
+		for _, in := range n.inquiries.take() {
+			n.onEnded(&in)
+		}
 	}
-	n.local = emptied(n.local)
 	n.work.Wake, n.work.Halt = n.nextWake(), n.halted
 	*w, n.work = n.work, Work{
 		Records:  emptied(w.Records),
 		Messages: emptied(w.Messages),
 		Calls:    emptied(w.Calls),
 		Notices:  emptied(w.Notices),
+		Watch:    w.Watch[:0],
+	}
+}
+
+// onEnded gives an inquiry's result to whoever wanted it.
+func (n *Node) onEnded(in *inquiry) {
+	switch in.purpose {
+	case forRecord:
+		if t := n.txs.find(in.Tx); t != nil {
+			if t.asking = false; in.Verdict.Outcome.Final() {
+				n.decide(t, in.Verdict)
+				n.progress(t)
+			}
+		}
+	case forSweep:
+		n.sweeper(in.name).onAnswer(in.key, in.Verdict.Outcome)
+	case forEviction:
+		n.work.Searches = append(n.work.Searches, Search{in.Token, in.lost, in.Unreachable})
+	default:
+		n.work.Reports = append(n.work.Reports, in.Report)
 	}
 }
 
 func emptied[T any](s []T) []T {
 	clear(s)
 	return s[:0]
-}
-
-// halt stops the node over something that should be impossible.
-func (n *Node) halt(format string, args ...any) {
-	if n.halted == nil {
-		n.halted = fmt.Errorf(format, args...)
-	}
-}
-
-func (n *Node) alarm(kind AlarmKind, id ID, text string) {
-	n.work.Alarms = append(n.work.Alarms, Alarm{kind, id, text})
 }

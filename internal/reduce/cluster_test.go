@@ -51,7 +51,7 @@ func newCluster(seed uint64) *cluster {
 	c.stalled, c.appended = make([]int, n), make([]uint64, n)
 	for p := range n {
 		node, err := protocol.Start(protocol.Config{
-			Self: member(p), Resources: []string{"yes"}, Seed: c.Uint64(),
+			Self: member(p), Resources: []protocol.Resource{{Name: "yes"}}, Seed: c.Uint64(),
 			Faults: (n - 1) / 2, OneWrite: seed%2 == 0, VoteTimeout: deadline,
 			Patience: 20 * tick, Retry: 20 * tick, Linger: 5 * tick, Retention: time.Hour,
 			MaxBacklog: end, MaxBacklogBytes: end,

@@ -14,11 +14,16 @@ func (w *world) calm() {
 		if slices.Contains(h.evictions, h.disk.self.Log) {
 			w.abandon(h) // as its peers would make it
 		}
+		if h.old || h.boot != nil && h.boot.draining {
+			w.upgrade(h)
+		}
 	}
 	// First with as many hosts down as a transaction should survive.
 	down := w.faults
 	for _, i := range w.rng.Perm(len(w.hosts)) {
-		if h := w.hosts[i]; down > 0 && (h.boot == nil || w.chance(0.1)) {
+		if h := w.hosts[i]; h.stateless && w.chance(0.5) {
+			w.crash(h)
+		} else if !h.stateless && down > 0 && (h.boot == nil || w.chance(0.1)) {
 			w.crash(h)
 			down--
 		} else {
@@ -38,7 +43,10 @@ func (w *world) calm() {
 	w.logf("CALM: an operator clears up")
 	w.clearUp()
 	w.checkNothingLeft(true)
+	w.checkKeptForEvicted()
+	w.checkKeptForAdopted()
 	w.checkLocksFreed()
+	w.checkReleased()
 }
 
 // quiet is longer than any wait before a message is sent again.
@@ -46,6 +54,9 @@ const quiet = 800 * ms
 
 // settle requires termination, quiescence and a stable Ω.
 func (w *world) settle() {
+	for _, b := range w.running() {
+		w.run(max(b.thaw-w.now, 0))
+	}
 	w.clearViews()
 	for _, tx := range w.txs {
 		tx.blocked = tx.desc != nil && !w.promised(tx)
@@ -67,7 +78,7 @@ func (w *world) settle() {
 
 // promised reports whether the protocol promises to end tx, with these hosts up.
 func (w *world) promised(tx *history) bool {
-	if !tx.majority(w.up) {
+	if tx.desc.Deciders > 0 && !tx.majority(w.up) {
 		return false
 	}
 	// One-write mode can wait if a participant is away and another decider has restarted.
@@ -75,7 +86,7 @@ func (w *world) promised(tx *history) bool {
 	for i, m := range tx.desc.Members {
 		b := w.holder(m.Log)
 		away = away || b == nil && tx.desc.Participates(i)
-		restarted = restarted || b != nil && b.self != m && i < tx.desc.Deciders
+		restarted = restarted || b != nil && b.self != m && tx.desc.Rank(i) >= 0
 	}
 	return !tx.desc.OneWrite || !away || !restarted
 }
@@ -99,12 +110,31 @@ func (w *world) checkTermination(tx *history) {
 			w.checkApplied(b, tx)
 		}
 	}
+	w.checkAdopted(tx)
+}
+
+// checkAdopted requires that no stateless participant's branch is left prepared
+// while a replica of its database is up. One that landed late, or in a database
+// that shares its name, may wait for the next sweep.
+func (w *world) checkAdopted(tx *history) {
+	for i, s := range tx.desc.Branches {
+		m := tx.desc.Members[s.Member]
+		if !m.Stateless() {
+			continue
+		}
+		db := w.hosts[hostOf(m.Log)].resources[1].store
+		br := db.branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i})
+		served := slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && h.resources[1].store == db })
+		if br.held && served && !br.late && !w.misnamed {
+			w.violate("adoption", "%v is still prepared", br.key)
+		}
+	}
 }
 
 func (w *world) checkApplied(b *boot, tx *history) {
 	for _, r := range b.resources {
 		for _, br := range r.branches {
-			if br.key.Tx == tx.id && br.key.Log == b.self.Log && (br.held || br.applied != tx.outcome || tx.outcome == 0) {
+			if br.key.Tx == tx.id && br.key.Log == b.self.Log && (br.held && !br.returned || br.applied != tx.outcome || tx.outcome == 0) {
 				w.violate("termination", "%s has not applied the outcome to %v", b.name, br.key)
 			}
 		}
@@ -114,12 +144,15 @@ func (w *world) checkApplied(b *boot, tx *history) {
 // checkNothingLeft allows a record only if it is blocked, or awaits a lost participant.
 func (w *world) checkNothingLeft(evicted bool) {
 	for _, h := range w.hosts {
-		if h.boot == nil {
+		// No eviction comes into force without a disk to hold it.
+		if h.boot == nil || !slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.stateless }) {
 			continue
 		}
 		for _, s := range h.boot.core.Transactions(maxSteps) {
 			tx := w.history(s.Tx)
-			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.up(i, tx.desc.Members[i]) })
+			// Any host can adopt, so only a durable participant can be missed.
+			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.up(i, tx.desc.Members[i]) }) &&
+				!slices.ContainsFunc(s.Awaited, func(i int) bool { return tx.desc.Members[i].Stateless() })
 			switch {
 			case !s.Verdict.Outcome.Final() && tx.blocked:
 				w.stats.Blocked++
@@ -143,9 +176,9 @@ func (w *world) undecided(tx *history) bool {
 }
 
 // ask runs a query to its end.
-func (w *world) ask(b *boot, tx *history, thorough bool) *protocol.Report {
+func (w *world) ask(b *boot, tx *history, why protocol.Purpose) *protocol.Report {
 	var token uint64
-	w.step(b, func() { token = b.core.Query(tx.id, thorough) })
+	w.step(b, func() { token = b.core.Query(tx.id, why) })
 	for limit := w.now + 2*voteTimeout; b.report.Token != token; w.run(ms) {
 		if w.now > limit {
 			w.violate("termination", "a query about %v at %s has not ended", tx.id, b.name)
@@ -154,78 +187,22 @@ func (w *world) ask(b *boot, tx *history, thorough bool) *protocol.Report {
 	return &b.report
 }
 
-// checkOutcomesKept requires any node to give the outcome while a Yes voter's log survives.
-func (w *world) checkOutcomesKept() {
-	for _, tx := range w.txs {
-		b := w.anyHost().boot
-		kept := slices.ContainsFunc(tx.disks, func(d *onDisk) bool { return d.vote == protocol.Committed && w.holder(d.log) != nil })
-		if b != nil && kept && !tx.blocked && w.retention == forever && w.ask(b, tx, false).Verdict.Outcome != tx.outcome {
-			w.violate("lost outcome", "%s cannot find the outcome of %v", b.name, tx.id)
-		}
-	}
-}
-
-// clearUp is an operator who forces what is blocked and evicts what is lost.
-func (w *world) clearUp() {
-	for _, h := range w.hosts {
-		if h.boot == nil {
-			continue
-		}
-		for _, s := range h.boot.core.Transactions(maxSteps) {
-			if tx := w.history(s.Tx); !s.Verdict.Outcome.Final() && !tx.forced {
-				w.force(h.boot, tx)
-			}
-			for _, m := range s.Desc.Members {
-				if w.holder(m.Log) == nil {
-					w.evict(h.boot, w.hosts[hostOf(m.Log)])
-				}
-			}
-		}
-	}
-	if w.stats.Evicted+w.stats.Forced == 0 {
-		return
-	}
-	// An eviction comes into force only while enough of the other members are up.
-	for _, h := range w.hosts {
-		for _, at := range w.hosts {
-			if h.boot == nil {
-				w.evict(at.boot, h)
-			}
-		}
-	}
-	w.settle()
-}
-
-// force guesses right: a wrong guess is the one way to split an outcome.
-func (w *world) force(b *boot, tx *history) {
-	report, guess := w.ask(b, tx, true), tx.outcome
-	if guess == 0 {
-		guess = protocol.Aborted
-	}
-	w.step(b, func() {
-		if _, err := b.core.Force(report, guess, "lost"); err != nil {
-			w.logf("%s will not force %v: %v", b.name, tx.id, err)
-		} else {
-			w.logf("%s forces %v", b.name, tx.id)
-			tx.forced = true
-			w.stats.Forced++
-		}
-	})
-}
-
 // checkLocksFreed sweeps, then allows no lock but on what is in doubt or reported.
 func (w *world) checkLocksFreed() {
 	for _, h := range w.hosts {
 		w.sweep(h)
 	}
-	w.run(retry)
+	w.run(3 * voteTimeout)
 	for _, h := range w.hosts {
 		for _, r := range h.resources {
 			for _, br := range r.branches {
 				if h.boot == nil || !br.held || w.undecided(w.history(br.key.Tx)) {
 					continue
 				}
-				if br.key.Log == h.boot.self.Log && w.retention == forever || br.key.Log != h.boot.self.Log && !slices.Contains(h.boot.core.Resource(r.name).Orphans, br.key) {
+				if owner := w.holder(br.key.Log); owner != nil && owner != h.boot {
+					continue
+				}
+				if br.key.Log == h.boot.self.Log && w.retention == forever && !w.evicted || !slices.Contains(h.boot.core.Resource(r.name).Orphans, br.key) {
 					w.violate("orphan", "%s still holds the locks of %v", h.name, br.key)
 				}
 			}

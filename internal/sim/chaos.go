@@ -7,27 +7,6 @@ import (
 	"github.com/nbac/nbac/internal/protocol"
 )
 
-// Stats count what runs have reached.
-type Stats struct {
-	Steps, Messages, Commits, Aborts uint64
-
-	// The rare paths.
-	Adopted, Duels, AfterForget, Quits, Maybes, Orphans, Blocked, Evicted, Forced uint64
-}
-
-func (s *Stats) count(c protocol.Counters) {
-	s.Add(Stats{Adopted: c.Adopted, Duels: c.Duels, AfterForget: c.AfterForget, Quits: c.Quits, Maybes: c.Maybes, Orphans: c.Orphans})
-}
-
-// Add adds o to s.
-func (s *Stats) Add(o Stats) {
-	*s = Stats{
-		s.Steps + o.Steps, s.Messages + o.Messages, s.Commits + o.Commits, s.Aborts + o.Aborts,
-		s.Adopted + o.Adopted, s.Duels + o.Duels, s.AfterForget + o.AfterForget, s.Quits + o.Quits,
-		s.Maybes + o.Maybes, s.Orphans + o.Orphans, s.Blocked + o.Blocked, s.Evicted + o.Evicted, s.Forced + o.Forced,
-	}
-}
-
 // Run simulates one seed. It writes what happens to trace, unless that is nil.
 func Run(seed uint64, trace io.Writer) (Stats, error) {
 	w := newWorld(seed, trace)
@@ -55,7 +34,10 @@ type weather struct {
 	chances
 	over bool // the storm is
 
-	unfit, evicted bool // a resource may have been unfit; a log has been evicted
+	unfit             bool // a resource may have been
+	evicted, released bool // a log has been
+	misnamed          bool // two databases share a name
+	mixed             bool // some hosts began on the released version
 }
 
 // chances are those of each small fault.
@@ -88,13 +70,44 @@ func (w *world) populate() {
 		w.backlog, w.unfit = 2, true
 	}
 	oneWrite, skew := w.sometimes(2), w.sometimes(0.3)
+	w.mixed = w.chance(0.05)
 	for range size {
 		h := w.addHost()
+		h.old = w.mixed && w.chance(0.5)
 		if h.oneWrite = w.chance(oneWrite); w.chance(skew) {
 			h.speed, w.fastest = 3, 3
 		}
 	}
+	if !w.mixed && w.chance(0.4) {
+		w.addReplicas(min(1+w.rng.IntN(5), maxHosts-size))
+	}
 	w.assemble()
+}
+
+// addReplicas adds stateless hosts. Most share one database with every other
+// host, and in some runs there is a second under the same name.
+func (w *world) addReplicas(count int) {
+	w.misnamed = w.chance(0.2)
+	stores := [2]*store{new(store), new(store)}
+	for range count {
+		w.addHost().stateless = true
+	}
+	for _, h := range w.hosts {
+		if h.resources[1].store = stores[0]; w.misnamed && w.chance(0.5) {
+			h.resources[1].store = stores[1]
+		}
+	}
+}
+
+// freeze stops a host for a while. What is sent to it waits, and its calls go on.
+func (w *world) freeze(h *host) {
+	if b := h.boot; b != nil && b.thaw <= w.now {
+		b.thaw = w.now + w.lag(20*ms, 0.5)
+		w.logf("%s is frozen for %v", h.name, b.thaw-w.now)
+		w.stats.Frozen++
+		w.noticeLater(h)
+		w.after(b.thaw-w.now, nil, func() { w.noticeLater(h) })
+	}
 }
 
 // assemble starts every host, and lets them meet.
@@ -109,7 +122,12 @@ func (w *world) assemble() {
 
 // storm runs transactions among faults.
 func (w *world) storm() {
-	length := 5 * ms << w.rng.IntN(7)
+	length, count, trouble := 5*ms<<w.rng.IntN(7), 1+w.rng.IntN(6), 1.0
+	if w.chance(0.004) {
+		count, trouble = 100+w.rng.IntN(300), 0.1
+		length = time.Duration(count) * ms << w.rng.IntN(4)
+		w.stats.Long++
+	}
 	fine := w.chance(0.05) && !w.unfit
 	if !fine {
 		w.chances = chances{
@@ -124,18 +142,19 @@ func (w *world) storm() {
 			troubles = append(troubles, t)
 		}
 	}
-	for _, t := range [...]func(*host){w.blackout, w.replace, w.abandon, w.evictAny} {
+	for _, t := range [...]func(*host){w.blackout, w.replace, w.abandon, w.evictAny, w.drain, w.drain, w.freeze, w.promote, w.massacre, w.release, w.upgrade} {
 		if !fine && w.chance(0.12) {
 			troubles = append(troubles, t)
 		}
 	}
-	for range 1 + w.rng.IntN(6) {
+	for range count {
 		at := w.upTo(length)
 		w.after(at, nil, func() { w.transact(fine) })
 		// Most trouble strikes while a transaction is young.
 		for range min(w.rng.IntN(7), 6*len(troubles)) {
-			trouble := troubles[w.rng.IntN(len(troubles))]
-			w.after(at+w.lag(6*ms, 0.3), nil, func() { trouble(w.anyHost()) })
+			if strike := troubles[w.rng.IntN(len(troubles))]; w.chance(trouble) {
+				w.after(at+w.lag(6*ms, 0.3), nil, func() { strike(w.anyHost()) })
+			}
 		}
 	}
 	w.run(length + 700*ms)
@@ -150,13 +169,19 @@ func (w *world) anyHost() *host { return w.hosts[w.rng.IntN(len(w.hosts))] }
 
 func (w *world) transact(fine bool) {
 	b := w.anyHost().boot
-	if b == nil {
+	if b == nil || b.draining || b.thaw > w.now {
 		return
 	}
 	seats := make([]protocol.Branch, 1+w.rng.IntN(min(len(w.hosts)+1, 6)))
 	for i := range seats {
 		h := w.anyHost()
 		seats[i] = protocol.Branch{Node: h.name, Resource: h.resources[w.rng.IntN(2)].name}
+		if h.stateless {
+			seats[i].Resource = "db"
+		}
+		if !w.mixed && w.chance(0.1) {
+			seats[i] = protocol.Branch{Node: protocol.Anywhere, Resource: "db"}
+		}
 	}
 	tx, end := w.begin(b, seats), w.submit
 	if !fine && w.chance(0.05) {
@@ -186,6 +211,15 @@ func (w *world) blackout(*host) {
 	}
 }
 
+// massacre kills many stateless hosts at once, as when a machine dies.
+func (w *world) massacre(*host) {
+	for _, h := range w.hosts {
+		if h.stateless && w.chance(0.8) {
+			w.restart(h)
+		}
+	}
+}
+
 func (w *world) replace(h *host) {
 	w.wipe(h)
 	w.later(func() { w.start(h) })
@@ -194,7 +228,9 @@ func (w *world) replace(h *host) {
 func (w *world) abandon(h *host) {
 	w.crash(h)
 	w.logf("%s will never return", h.name)
-	h.gone = true
+	if h.gone = true; !h.stateless {
+		w.lastLoss = w.now
+	}
 }
 
 // slander makes some hosts suspect one for a while, whatever the truth.
@@ -232,25 +268,6 @@ func (w *world) partition(h *host) {
 
 func (w *world) query(h *host) {
 	if b := h.boot; b != nil && len(w.txs) > 0 {
-		w.step(b, func() { b.core.Query(w.txs[w.rng.IntN(len(w.txs))].id, w.chance(0.5)) })
+		w.step(b, func() { b.core.Query(w.txs[w.rng.IntN(len(w.txs))].id, protocol.Purpose(w.rng.IntN(3))) })
 	}
-}
-
-// evictAny is an operator who evicts whatever looks lost from one node, and may be wrong.
-func (w *world) evictAny(h *host) { w.evict(w.anyHost().boot, h) }
-
-func (w *world) evict(b *boot, h *host) {
-	if b == nil {
-		return
-	}
-	w.step(b, func() {
-		lost := b.core.Lost(h.name)
-		for _, e := range lost {
-			w.logf("%s evicts log %x of %s", b.name, e.Log, h.name)
-			w.evicted, h.suspected = true, true
-			h.evictions = append(h.evictions, e.Log)
-			w.stats.Evicted++
-		}
-		b.core.Evict(lost...)
-	})
 }

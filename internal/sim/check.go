@@ -55,24 +55,42 @@ func (w *world) failed(m protocol.Member, restarted bool) bool {
 	h := w.hosts[hostOf(m.Log)]
 	if restarted {
 		// Between two logs of one name, a stale view cannot tell which is the newer.
-		return h.disk.self != m || h.starts != int(m.Starts)
+		return h.disk.self != m || w.replaced(m)
 	}
 	return h.suspected
 }
 
 // checkRefusal allows a transaction to be refused only for a reason.
 func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
+	if r.Cause == protocol.UnknownNode && slices.ContainsFunc(b.view[:], func(p protocol.Peer) bool { return p.Name == r.Node && !p.Stateless() && !w.wasEvicted(p.Log) }) {
+		w.violate("refusal", "%s has met %s, and calls it unknown", b.name, r.Node)
+	}
 	for _, h := range w.hosts {
-		if p := b.view[h.index]; h != b.host && (p.Log == 0 || p.Suspected || h.suspected) {
+		if p := b.view[h.index]; h != b.host && (p.Log == 0 || p.Leaving || h.suspected || len(h.logs) > 1) {
 			return
 		}
 	}
 	w.violate("abort validity", "%s refuses a transaction though it trusts everyone: %+v", b.name, r.Verdict)
 }
 
+// checkSeats requires a member that has left to give way to any that has not.
+func (w *world) checkSeats(tx *history) {
+	if tx.desc == nil {
+		return
+	}
+	view := tx.origin.view[:]
+	seated := slices.IndexFunc(view, func(p protocol.Peer) bool { return p.Left && tx.seat(p.Log) >= 0 })
+	spare := slices.IndexFunc(view, func(p protocol.Peer) bool {
+		return p.Log != 0 && !p.Stateless() && !p.Left && tx.seat(p.Log) < 0 && !w.wasEvicted(p.Log) && !w.replaced(p.Member) && !w.ends[p.Boot].left
+	})
+	if seated >= 0 && spare >= 0 {
+		w.violate("seats", "%v seats %s, which has left, in place of %s", tx.id, view[seated].Name, view[spare].Name)
+	}
+}
+
 func (w *world) checkRecord(b *boot, r *protocol.Record) {
 	switch r.Kind {
-	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord:
+	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord, protocol.AdoptedRecord:
 		w.checkOutcome(b.name, w.history(r.Tx), r.Verdict)
 	case protocol.VoteRecord:
 		if tx := w.history(r.Tx); tx.disk(b.self.Log).vote != 0 || tx.seat(b.self.Log) < 0 {
@@ -80,7 +98,7 @@ func (w *world) checkRecord(b *boot, r *protocol.Record) {
 		}
 	case protocol.StateRecord:
 		tx, a := w.history(r.Tx), r.State.Accepted
-		if seat := tx.seat(b.self.Log); seat < 0 || seat >= tx.desc.Deciders {
+		if seat := tx.seat(b.self.Log); tx.desc.Rank(seat) < 0 {
 			w.violate("Σ", "%s acts as a decider of %v, and is none", b.name, tx.id)
 		}
 		if tx.volatile(b, a) {
@@ -97,7 +115,9 @@ func (tx *history) volatile(b *boot, a qc.Acceptance[protocol.Outcome]) bool {
 // checkMessage requires that a node says only what its disk will stand by.
 func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 	switch e.Kind {
-	case protocol.Floor, protocol.Query, protocol.Evictions, protocol.Noted:
+	case protocol.Floor, protocol.Behind, protocol.Evictions, protocol.Noted, protocol.Bequest, protocol.Inherited,
+		protocol.Seek, protocol.Found, protocol.Who, protocol.Missing:
+		w.checkEndings(b, e.Tx.Boot, e.Endings)
 		w.lastSend = w.now
 		return
 	}
@@ -106,14 +126,26 @@ func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 		w.lastSend = w.now
 	}
 	switch e.Kind {
+	case protocol.Enlisted:
+		if !tx.disk(b.self.Log).enlisted {
+			w.violate("durability", "%s says that %v is on its disk, and it is not", b.name, tx.id)
+		}
 	case protocol.Vote:
-		if tx.disk(b.self.Log).vote != e.Verdict.Outcome {
+		if tx.disk(b.self.Log).vote != e.Verdict.Outcome && (!b.stateless || e.Verdict.Outcome == protocol.Committed) {
 			w.violate("durability", "%s sends a vote on %v that is not on its disk", b.name, tx.id)
 		}
 	case protocol.Consensus:
 		w.checkConsensus(b, tx, e.QC)
-	case protocol.Decided, protocol.Finished, protocol.Answer:
+	case protocol.Decided, protocol.Finished, protocol.Answer, protocol.Adopt:
 		w.checkOutcome(b.name, tx, e.Verdict)
+	}
+}
+
+func (w *world) checkEndings(b *boot, boot uint64, endings []protocol.Ending) {
+	for _, e := range endings {
+		for seq := range e.Runs.All {
+			w.checkOutcome(b.name, w.history(protocol.ID{Boot: boot, Seq: seq}), protocol.Verdict{Outcome: e.Outcome, Cause: e.Cause})
+		}
 	}
 }
 
@@ -157,7 +189,7 @@ func (w *world) checkNotice(b *boot, n protocol.Notice) {
 		m := tx.desc.Members[s.Member]
 		h := w.hosts[hostOf(m.Log)]
 		excused := n.Stage == protocol.StageSettled && (h.suspected || b.view[h.index].Log != m.Log)
-		if !excused && h.disk.self.Log == m.Log && h.resource(s.Resource).branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i}).applied == 0 {
+		if !excused && (h.disk.self.Log == m.Log || m.Stateless()) && !(m.Stateless() && w.misnamed) && h.resource(s.Resource).branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i}).applied == 0 {
 			w.violate("caller", "%s says that %v is applied, but not at %s", b.name, tx.id, m.Name)
 		}
 	}

@@ -20,7 +20,7 @@ func describeMessage(m *protocol.Message) string {
 	case protocol.Vote, protocol.Decided, protocol.Finished, protocol.Answer:
 		return fmt.Sprintf("%v %v %s", m.Kind, m.Tx, outcomeNames[m.Verdict.Outcome])
 	case protocol.Floor:
-		return fmt.Sprintf("Floor %x %v", m.Tx.Boot, m.Runs)
+		return fmt.Sprintf("%v %x %v %v", m.Kind, m.Tx.Boot, m.Runs, m.Endings)
 	case protocol.Evictions, protocol.Noted:
 		return fmt.Sprintf("%v %d", m.Kind, m.Token)
 	}

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
@@ -17,15 +18,12 @@ type watched struct {
 
 // checkDetectors holds a boot's FS and Ψ to their definitions, after each step.
 func (w *world) checkDetectors(b *boot) {
-	for _, tx := range w.txs {
-		known := b.core.Known(tx.id)
+	for id := range b.core.OpenIDs {
+		tx, known := w.history(id), b.core.Known(id)
 		if known != tx.outcome && known.Final() && tx.outcome != 0 {
 			w.checkOutcome(b.name, tx, protocol.Verdict{Outcome: known})
 		}
-		fs, detector, open := b.core.Detectors(tx.id)
-		if !open {
-			continue
-		}
+		fs, detector, _ := b.core.Detectors(id)
 		last := b.watched[tx]
 		if last == nil {
 			last = &watched{since: w.clock(b)}
@@ -39,13 +37,9 @@ func (w *world) checkDetectors(b *boot) {
 	}
 }
 
-func verdictAt(b *boot, tx *history) (v protocol.Verdict) {
-	for _, s := range b.core.Transactions(maxSteps) {
-		if s.Tx == tx.id {
-			v = s.Verdict
-		}
-	}
-	return v
+func verdictAt(b *boot, tx *history) protocol.Verdict {
+	s, _ := b.core.Transaction(tx.id)
+	return s.Verdict
 }
 
 // checkFS: red only after a failure, red for good, and red after every failure.
@@ -68,16 +62,22 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 		w.violate("FS", "the signal of %v at %s is green past its deadline", tx.id, b.name)
 	default:
 		for i, m := range tx.desc.Members {
-			if p := b.view[hostOf(m.Log)]; p.Member == m && p.Suspected && (i == 0 || tx.desc.Participates(i)) && !w.replaced(m) {
+			if p := b.view[hostOf(m.Log)]; p.Member == m && p.Suspected && !w.faded(b, m) && (i == 0 || tx.desc.Participates(i)) && !w.replaced(m) {
 				w.violate("FS", "the signal of %v at %s is green though it suspects %s", tx.id, b.name, m.Name)
 			}
 		}
 	}
 }
 
+// faded reports whether a boot may have dropped a stateless member that is long dead.
+func (w *world) faded(b *boot, m protocol.Member) bool {
+	_, ended := w.ends[m.Boot]
+	return m.Stateless() && ended && !slices.ContainsFunc(b.core.Peers(), func(p protocol.Peer) bool { return p.Member == m })
+}
+
 // replaced reports whether a member's name has ever had another log.
 func (w *world) replaced(m protocol.Member) bool {
-	return w.hosts[hostOf(m.Log)].disk.self.Log&0xff != 0
+	return w.hosts[hostOf(m.Log)].logs[m.Name] > 1
 }
 
 // checkPsi: one switch, the same everywhere, made only on a quorum of Σ.
@@ -109,10 +109,11 @@ func (w *world) checkOmega(tx *history) {
 		if !open || !tx.majority(w.up) {
 			continue
 		}
-		if l := detector.Leader(); leader >= 0 && l != leader || !w.up(l, tx.desc.Members[l]) {
+		l := slices.IndexFunc(tx.desc.Members, func(m protocol.Member) bool { return tx.desc.Rank(tx.seat(m.Log)) == detector.Leader() })
+		if leader >= 0 && l != leader || !w.up(l, tx.desc.Members[l]) {
 			w.violate("Ω", "%s takes %s to lead %v", b.name, tx.desc.Members[l].Name, tx.id)
 		}
-		leader = detector.Leader()
+		leader = l
 	}
 }
 

@@ -39,8 +39,8 @@ var flaws = []flaw{
 		"if FLAWED { a.Ballot = 0 }\nt := &in.tally[min(a.Ballot, 1)]\n", "Σ|" + split,
 	},
 	{
-		"rule 3: a vote leaves early", core + "vote.go", "	audience := len(t.desc.Members)\n",
-		"if FLAWED { t.hold = 0 }\naudience := len(t.desc.Members)\n", "durability|commit validity",
+		"rule 3: a vote leaves early", core + "vote.go", "	// Only the deciders count Yes votes",
+		"if FLAWED { t.hold = 0 }\n// Only the deciders count Yes votes", "durability|commit validity",
 	},
 	{"rule 3: a later boot prepares", core + "vote.go", "if !n.named(t) {", "if !n.named(t) && !FLAWED {", "resource contract"},
 	{
@@ -74,12 +74,47 @@ var flaws = []flaw{
 	{"only the origin leads", core + "decide.go", "if !t.qc.Psi().Quorum(heard) {", "if !t.qc.Psi().Quorum(heard) || FLAWED && t.self != origin {", "termination"},
 	{"the dead draw traffic", "internal/protocol/quiescent/gate.go", "return g.last[peer] > m", "return g.last[peer] > m || FLAWED", "quiescence"},
 	{"only the origin forgets", core + "forget.go", "return t.decided() &&", "return (!FLAWED || n.began(t)) && t.decided() &&", "forgetting|quiescence"},
-	{"the sweep aborts what is in flight", core + "sweep.go", "case t == nil && known.Outcome == Unknown && !n.archive.Finished(id):",
-		"case t == nil && known.Outcome == Unknown && !n.archive.Finished(id), FLAWED:", "resource contract"},
-	{"absence means aborted", core + "ask.go", "		m.Verdict = n.archive.Verdict(q.Tx)\n",
-		"m.Verdict = n.archive.Verdict(q.Tx)\nif FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\n", "abort validity|" + split},
+	{"the sweep aborts what has committed", core + "sweep.go", "case own && known == Aborted:", "case own && known == Aborted, own && FLAWED:", "resource contract"},
+	{"absence means aborted", core + "ask.go", "		if m.Verdict.Outcome == Unknown {\n",
+		"if FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\nif m.Verdict.Outcome == Unknown {\n", "abort validity|" + split},
 	{"eviction is a vote", core + "peers.go", "		if i == origin || t.desc.Participates(i) {\n",
 		"if FLAWED && n.evictions.has(m.Log) { t.mark(i, VotedYes) }\nif i == origin || t.desc.Participates(i) {\n", "commit validity|" + split},
+
+	// Stateless members.
+	{
+		"rule 9: a stateless member is seated", core + "descriptor.go", "!d.Members[i].Stateless() && len(d.deciders)",
+		"(FLAWED || !d.Members[i].Stateless()) && len(d.deciders)", "durability|Σ|enlisting|" + split,
+	},
+	{"rule 10: Prepare does not wait for the deciders", core + "stateless.go", "if !n.cfg.Self.Stateless() {", "if !n.cfg.Self.Stateless() || FLAWED {", "enlisting"},
+	{
+		"rule 10: a decider answers before its disk", core + "stateless.go", "		if !t.has(p, VotedYes) {\n",
+		"if FLAWED { t.hold = 0 }\nif !t.has(p, VotedYes) {\n", "durability|enlisting",
+	},
+	{
+		"rule 10: Yes before the database has answered", core + "vote.go", "case b.state == prepared:",
+		"case b.state == prepared, FLAWED && b.state == preparing && n.cfg.Self.Stateless():", "durability|commit validity",
+	},
+	{
+		"rule 11: a decider votes No for a lost member", core + "decide.go", "	if awaited < 0 {\n",
+		"if FLAWED && awaited >= 0 && t.desc.Members[awaited].Stateless() && n.roster.Failure(t.desc.Members[awaited]) == failsignal.Suspected {\n" +
+			"n.decide(t, Abort(Suspected, t.desc.Members[awaited].Name, \"\", \"\")); return }\nif awaited < 0 {\n", split,
+	},
+	{
+		"rule 12: a sibling aborts what nobody has decided", core + "sweep.go", "	o.asking = false\n",
+		"o.asking = false\nif FLAWED && !outcome.Final() { outcome = Aborted }\n", "resource contract",
+	},
+	{"rule 12: an adopter reports before it has looked", core + "adoptions.go", "i < old.covered && !old.listed[w]", "i < old.covered && !old.listed[w] || FLAWED", "caller|adoption"},
+	{"rule 13: a floor brings no outcome", core + "forget.go", "if m.Tx.Boot != from.Boot {", "if FLAWED { m.Endings, m.Token = nil, 0 }\nif m.Tx.Boot != from.Boot {", "lost outcome"},
+	{"nobody adopts", core + "stateless.go", "range min(len(all), adoptersAsked) {", "range min(len(all), adoptersAsked) {\nif FLAWED { break }", "forgetting|adoption|termination"},
+	{"an adopted outcome is not kept", core + "forget.go", "if t.decided() && n.bereaved(t) {", "if t.decided() && n.bereaved(t) && !FLAWED {", "lost outcome"},
+
+	// Leaving.
+	{"a drain hands nothing on", core + "drain.go", "case len(e.parcels) == 0,", "case FLAWED, len(e.parcels) == 0,", "lost outcome"},
+	{"one that has left keeps its seat", core + "roster/choose.go", "case e.absent != 0:", "case e.absent != 0 && !FLAWED:", "seats"},
+	{"a drain that is cut short goes unnoticed", core + "roster/opinions.go", "case e.Member == m && e.Suspected &&", "case (!FLAWED || !e.Leaving) && e.Member == m && e.Suspected &&", "FS"},
+	{"eviction looks only here", core + "ask.go", "if p.Wire != 1 &&", "if !FLAWED && p.Wire != 1 &&", "forgetting"},
+	{"a release lets nothing go", core + "archive/archive.go", "len(k.Logs) == 0 {", "len(k.Logs) == 0 && !FLAWED {", "release"},
+	{"a branch that comes back is left", core + "sweep.go", "case own && last == nil:", "case own && (last == nil || FLAWED):", "orphan"},
 }
 
 // searched are the flaws that the exhaustive search has to find too.

@@ -21,10 +21,12 @@ type history struct {
 
 	withdrawn bool
 	refused   bool             // a resource has
+	relieved  []*boot          // that have forgotten it on an adopter's word
 	forced    bool             // an operator has
 	outcome   protocol.Outcome // the first that anyone held
 	told      protocol.Stage   // to its caller
 	mode      psi.Mode         // of the first Ψ to switch
+	handedOn  time.Duration    // when a member that knew the outcome last drained
 	blocked   bool             // the protocol does not promise to end it now
 
 	disks   []*onDisk
@@ -33,9 +35,12 @@ type history struct {
 
 // onDisk is what one log has synced about a transaction.
 type onDisk struct {
-	log   uint64
-	vote  protocol.Outcome
-	state qc.State[protocol.Outcome]
+	log       uint64
+	vote      protocol.Outcome
+	state     qc.State[protocol.Outcome]
+	stateless bool // its vote is in its database, and nothing else is anywhere
+	enlisted  bool // it has the descriptor
+	kept      bool // the outcome, for an evicted log
 }
 
 // ballot is what one ballot put forward, and the deciders whose acceptance counts.
@@ -47,13 +52,11 @@ type ballot struct {
 func payload(id protocol.ID, branch int) string { return fmt.Sprint(id.Boot, id.Seq, branch) }
 
 func (w *world) history(id protocol.ID) *history {
-	for _, tx := range w.txs {
-		if tx.id == id {
-			return tx
-		}
+	tx := w.byID[id]
+	if tx == nil {
+		w.violate("integrity", "nobody began %v", id)
 	}
-	w.violate("integrity", "nobody began %v", id)
-	return nil
+	return tx
 }
 
 func (tx *history) disk(log uint64) *onDisk {
@@ -74,8 +77,8 @@ func (tx *history) seat(log uint64) int {
 // majority reports whether a condition holds of most deciders.
 func (tx *history) majority(holds func(seat int, m protocol.Member) bool) bool {
 	count := 0
-	for i, m := range tx.desc.Members[:tx.desc.Deciders] {
-		if holds(i, m) {
+	for i, m := range tx.desc.Members {
+		if tx.desc.Rank(i) >= 0 && holds(i, m) {
 			count++
 		}
 	}
@@ -89,7 +92,7 @@ func (w *world) begin(b *boot, seats []protocol.Branch) *history {
 	for i := range seats {
 		seats[i].Payload = []byte(payload(tx.id, i))
 	}
-	w.txs = append(w.txs, tx)
+	w.txs, w.byID[tx.id] = append(w.txs, tx), tx
 	return tx
 }
 
@@ -103,6 +106,7 @@ func (w *world) submit(tx *history) {
 			b.core.Withdraw(tx.id, nil, r.Verdict)
 		}
 		w.noteDescriptor(tx)
+		w.checkSeats(tx)
 	})
 }
 
@@ -117,18 +121,21 @@ func (w *world) withdraw(tx *history) {
 }
 
 func (w *world) noteDescriptor(tx *history) {
-	for _, s := range tx.origin.core.Transactions(maxSteps) {
-		if s.Tx == tx.id {
-			tx.desc = s.Desc
-			w.logf("%v has %s", tx.id, describeDescriptor(s.Desc))
-		}
+	if s, open := tx.origin.core.Transaction(tx.id); open {
+		tx.desc = s.Desc
+		w.logf("%v has %s", tx.id, describeDescriptor(s.Desc))
 	}
 }
 
 func (w *world) noteDurable(log uint64, r *protocol.Record) {
+	if r.Desc != nil {
+		w.history(r.Tx).disk(log).enlisted = true
+	}
 	switch r.Kind {
 	case protocol.VoteRecord:
 		w.history(r.Tx).disk(log).vote = r.Verdict.Outcome
+	case protocol.KeptRecord:
+		w.history(r.Tx).disk(log).kept = true
 	case protocol.StateRecord:
 		tx := w.history(r.Tx)
 		tx.disk(log).state = r.State

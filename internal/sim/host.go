@@ -2,6 +2,7 @@ package sim
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
@@ -15,38 +16,63 @@ type host struct {
 	oneWrite bool
 
 	disk      *disk
-	boot      *boot // nil while it is down
-	gone      bool  // it will never return
-	resources [2]*resource
-	suspected bool     // by anyone, ever
-	starts    int      // of all its logs
+	boot      *boot          // nil while it is down
+	gone      bool           // it will never return
+	resources [2]*resource   // "kv" goes with its log, and "db" stays
+	suspected bool           // by anyone, ever
+	logs      map[string]int // how many each of its names has had
+	stateless bool
+	old       bool     // it passes for the released version, which speaks wire 1
 	evictions []uint64 // those of its logs that an operator has evicted
 }
 
 // boot is one run of a host.
 type boot struct {
 	*host
-	self    protocol.Member
-	core    *protocol.Node
-	work    protocol.Work
-	began   time.Duration
-	armed   time.Duration // when its timer fires
-	ended   bool
-	view    [maxHosts]protocol.Peer // what it has been told of each host
-	watched map[*history]*watched
-	report  protocol.Report // the last
+	self              protocol.Member
+	core              *protocol.Node
+	work              protocol.Work
+	began             time.Duration
+	thaw              time.Duration // it is frozen until then
+	armed             time.Duration // when its timer fires
+	ended             bool
+	draining, drained bool
+	offers            protocol.Offers
+	wire              uint8
+	view              [maxHosts]protocol.Peer // what it has been told of each host
+	watched           map[*history]*watched
+	report            protocol.Report   // the last
+	searches          []protocol.Search // that an operator has yet to act on
 }
 
 // A log identity is its host's index and a count, and a boot adds its number,
 // so that a trace is easy to read.
-func hostOf(log uint64) int { return int(log>>8) - 1 }
+func hostOf(log uint64) int { return int(log>>8&0xff) - 1 }
 
 func (w *world) addHost() *host {
 	h := &host{index: len(w.hosts), name: string(rune('a' + len(w.hosts))), speed: 1}
 	h.disk = &disk{self: protocol.Member{Name: h.name, Log: uint64(h.index+1) << 8}}
-	h.resources = [2]*resource{{name: "kv"}, {name: "db", durable: true}}
+	h.logs = map[string]int{h.name: 1}
+	h.resources = [2]*resource{{name: "kv", store: new(store)}, {name: "db", durable: true, store: new(store)}}
 	w.hosts = append(w.hosts, h)
 	return h
+}
+
+func (h *host) newName() string { return fmt.Sprint(h.name[:1], len(h.logs)+1) }
+
+// durable counts the hosts that have a disk.
+func (w *world) durable() (count int) {
+	for _, h := range w.hosts {
+		if !h.stateless {
+			count++
+		}
+	}
+	return count
+}
+
+func (b *boot) holds(id protocol.ID) bool {
+	_, _, open := b.core.Detectors(id)
+	return open
 }
 
 // holder returns the boot that is running on a log, or nil.
@@ -61,25 +87,36 @@ func (w *world) start(h *host) {
 	if h.boot != nil || h.gone {
 		return
 	}
+	resources := []protocol.Resource{{Name: "kv"}, {Name: "db", Lister: true, Adoptable: !h.old}}
+	if h.stateless {
+		name := h.name // a pod may keep its name
+		if resources = resources[1:]; w.chance(0.8) {
+			name = h.newName()
+		}
+		w.renew(h, name)
+	} else {
+		h.disk.self.Starts++
+	}
 	self := &h.disk.self
-	h.starts++
-	self.Starts++
-	self.Boot = self.Log<<8 | uint64(self.Starts)
+	self.Boot = self.Log<<8 | uint64(self.Starts&0xff)
 	w.logf("%s starts, as boot %x", h.name, self.Boot)
-	core, err := protocol.Start(protocol.Config{
-		Self: *self, Resources: []string{"kv", "db"}, Seed: w.rng.Uint64(),
-		Faults: w.faults, AllowBlocking: len(w.hosts) <= 2*w.faults, OneWrite: h.oneWrite, VoteTimeout: voteTimeout,
+	cfg := protocol.Config{
+		Self: *self, Resources: resources, SweepInterval: forever, Seed: w.rng.Uint64(),
+		Faults: w.faults, AllowBlocking: w.durable() <= 2*w.faults, OneWrite: h.oneWrite, VoteTimeout: voteTimeout,
 		Patience: patience, Retry: retry, Linger: linger, Retention: w.retention,
 		MaxBacklog: w.backlog, MaxBacklogBytes: 1 << 20,
-	}, w.read(h.disk))
+	}
+	core, err := protocol.Start(cfg, w.read(h.disk))
 	if errors.Is(err, protocol.ErrEvicted) {
-		h.gone = true
+		w.abandon(h)
 		return
 	} else if err != nil {
 		w.violate("recovery", "%s cannot start: %v", h.name, err)
 	}
-	b := &boot{host: h, self: *self, core: core, began: w.now, watched: make(map[*history]*watched)}
-	h.boot = b
+	b := &boot{wire: 2, offers: cfg.Offers(), host: h, self: *self, core: core, began: w.now, watched: make(map[*history]*watched)}
+	if h.boot = b; h.old {
+		b.wire = 1
+	}
 	w.step(b, func() {})
 	w.noticeLater(h)
 }
@@ -91,20 +128,40 @@ func (w *world) crash(h *host) {
 	}
 	w.logf("%s crashes", h.name)
 	b.ended, h.boot = true, nil
+	w.ends[b.self.Boot] = ending{w.now, b.draining, b.drained}
 	w.stats.count(b.core.Counters())
 	w.loseTail(h.disk)
 	for _, r := range h.resources {
-		w.interrupt(r)
+		w.interrupt(b, r)
 	}
 	w.noticeLater(h)
 }
 
-// wipe gives a host a new, empty log.
+// ending is how a boot ended.
+type ending struct {
+	at            time.Duration
+	leaving, left bool
+}
+
+// wipe loses a host's log.
 func (w *world) wipe(h *host) {
 	w.crash(h)
 	w.logf("%s is wiped", h.name)
-	h.disk = &disk{self: protocol.Member{Name: h.name, Log: h.disk.self.Log + 1}}
-	h.resources[0] = &resource{name: "kv"}
+	if !h.stateless {
+		w.lastLoss = w.now
+		w.renew(h, h.name)
+	}
+}
+
+// renew gives a host a new, empty log.
+func (w *world) renew(h *host, name string) {
+	log := h.disk.self.Log + 1
+	if log&0xff == 0 {
+		log += 1<<16 - 1<<8 // the count carries over the host's index
+	}
+	h.name, h.disk = name, &disk{self: protocol.Member{Name: name, Log: log}}
+	h.logs[name]++
+	h.resources[0] = &resource{name: "kv", store: new(store)}
 }
 
 func (w *world) clock(b *boot) time.Duration { return (w.now - b.began) * b.speed }
@@ -120,8 +177,7 @@ func (w *world) step(b *boot, event func()) {
 		w.append(b, &work.Records[i])
 	}
 	if errors.Is(work.Halt, protocol.ErrEvicted) {
-		w.crash(b.host)
-		b.gone = true
+		w.abandon(b.host)
 		return
 	} else if work.Halt != nil {
 		w.violate("halt", "%s: %v", b.name, work.Halt)
@@ -142,6 +198,7 @@ func (w *world) step(b *boot, event func()) {
 	for i := range work.Reports {
 		w.checkReport(b, &work.Reports[i])
 	}
+	b.searches = append(b.searches, work.Searches...)
 	for _, a := range work.Alarms {
 		if w.logf("%s raises an alarm: %s", b.name, a.Text); a.Kind == protocol.Contradiction {
 			w.violate("agreement", "%s: %v is %s", b.name, a.Tx, a.Text)

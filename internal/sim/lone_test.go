@@ -78,7 +78,7 @@ func (l *lone) start() {
 	}
 	l.now, l.unsynced, l.synced = 0, nil, 0
 	l.core = must(protocol.Start(protocol.Config{
-		Self: l.self, Resources: []string{"kv"}, Faults: 1, OneWrite: l.oneWrite, VoteTimeout: forever,
+		Self: l.self, Resources: []protocol.Resource{{Name: "kv"}}, Faults: 1, OneWrite: l.oneWrite, VoteTimeout: forever,
 		Patience: patience, Retry: forever, Linger: forever, Retention: forever, MaxBacklog: 1, MaxBacklogBytes: 1,
 	}, log))
 	l.step(func() {
@@ -138,7 +138,7 @@ func (l *lone) step(event func()) {
 	}
 	l.wake, l.timed, l.flushing = work.Wake, work.Wake < forever/32, l.flushing || work.Flush
 	for _, r := range work.Records {
-		l.unsynced, l.dirty = append(l.unsynced, string(r.AppendTo(nil))), l.dirty || r.Kind != protocol.PeerRecord
+		l.unsynced, l.dirty = append(l.unsynced, string(r.AppendTo(nil))), l.dirty || r.Kind != protocol.PeerRecord && r.Kind != protocol.FormatRecord
 	}
 	for _, e := range work.Messages {
 		if e.Kind == protocol.Consensus && e.QC.Kind == qc.Accepted && !slices.Contains(l.accepted, e.QC.Acceptance) {
@@ -191,7 +191,12 @@ func flatten(b []byte, v reflect.Value) []byte {
 	case reflect.Struct:
 		for i := range v.NumField() {
 			switch v.Type().Field(i).Name {
-			case "cfg", "counts", "planner", "retained", "timers", "appended", "synced", "hold", "after":
+			case "cfg", "counts", "planner", "shelves", "shapes", "shape", "oldest", "newest", "doubt", "watchAt", "hearsay", "estate",
+				"inquiries", "evictions", "sweepers", "durable", "logs", "timers", "appended", "synced", "hold", "after":
+			case "env": // the side concerns share the node's
+				if v.Type() == reflect.TypeFor[protocol.Node]() {
+					b = flatten(b, v.Field(i))
+				}
 			case "held":
 				b = append(b, flattenSet(v.Field(i), true)...) // the network repeats messages anyway
 			default:

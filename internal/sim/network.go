@@ -7,6 +7,9 @@ import "github.com/nbac/nbac/internal/protocol"
 func (w *world) send(from *boot, e *protocol.Envelope) {
 	w.checkMessage(from, e)
 	w.stats.Messages++
+	if p := from.view[hostOf(e.To)]; p.Log == e.To && p.Wire == 1 && e.Version() > 1 && !w.wasEvicted(e.To) && !w.replaced(p.Member) {
+		w.violate("format", "%s sends %v to a member that cannot read it", from.name, e.Kind)
+	}
 	to := w.hosts[hostOf(e.To)]
 	encoded := e.AppendTo(make([]byte, 0, 160))
 	label := func() string { return from.name + ">" + to.name + " " + describeMessage(&e.Message) }
@@ -25,6 +28,10 @@ func (w *world) receive(from, to *boot, encoded []byte) {
 	if to == nil {
 		return
 	}
+	if to.thaw > w.now {
+		w.after(to.thaw-w.now, to, func() { w.receive(from, to, encoded) })
+		return
+	}
 	var m protocol.Message
 	if rest, err := w.decoder.Message(encoded, &m); err != nil || len(rest) > 0 {
 		w.violate("format", "%s cannot read a message: %v", to.name, err)
@@ -32,14 +39,19 @@ func (w *world) receive(from, to *boot, encoded []byte) {
 	if w.trace != nil {
 		w.logf("%s>%s %s", from.name, to.name, describeMessage(&m))
 	}
+	held := m.Kind == protocol.Adopted && to.holds(m.Tx)
 	w.step(to, func() { to.core.Receive(from.self, &m) })
+	if held && !to.holds(m.Tx) {
+		tx := w.history(m.Tx)
+		tx.relieved = append(tx.relieved, to)
+	}
 }
 
 // beat raises heartbeat counters along every working link, for ever.
 func (w *world) beat() {
 	for _, from := range w.hosts {
 		for _, to := range w.hosts {
-			if from.boot != nil && to.boot != nil && from != to && !w.cut[from.index][to.index] {
+			if from.boot != nil && to.boot != nil && from != to && from.boot.thaw <= w.now && !w.cut[from.index][to.index] {
 				to.boot.core.Heartbeat(from.boot.self)
 			}
 		}
@@ -52,22 +64,37 @@ func (w *world) tell(b *boot, h *host, suspected bool) {
 	if b == nil || b.host == h {
 		return
 	}
-	p := protocol.Peer{Member: h.disk.self, Suspected: suspected}
-	if h.boot == nil && b.view[h.index].Log != 0 {
-		p.Member = b.view[h.index].Member // it has not met a later one
+	last := b.view[h.index]
+	if last.Log != 0 && (h.boot == nil || last.Name != h.name || h.stateless && last.Log != h.disk.self.Log) {
+		// It has met no later boot, or none under that name.
+		end := w.ends[last.Boot]
+		last.Suspected = last.Suspected || suspected || h.boot != nil
+		if last.Suspected && !w.cut[h.index][b.index] && end.left {
+			last.Leaving, last.Left = true, true
+		}
+		w.show(b, h, last)
 	}
-	if p.Starts == 0 || p == b.view[h.index] {
+	switch {
+	case h.boot != nil:
+		w.show(b, h, protocol.Peer{Member: h.boot.self, Wire: min(h.boot.wire, b.wire), Offers: h.boot.offers, Suspected: suspected, Leaving: h.boot.draining})
+	case last.Log == 0 && h.disk.self.Starts > 0:
+		w.show(b, h, protocol.Peer{Member: h.disk.self, Suspected: suspected})
+	}
+}
+
+func (w *world) show(b *boot, h *host, p protocol.Peer) {
+	if p == b.view[h.index] || b.ended {
 		return
 	}
-	b.view[h.index], h.suspected = p, h.suspected || suspected
-	w.logf("%s sees boot %x of %s, suspected: %t", b.name, p.Boot, h.name, suspected)
+	b.view[h.index], h.suspected = p, h.suspected || p.Suspected
+	w.logf("%s sees boot %x of %s, suspected: %t, leaving: %t, left: %t", b.name, p.Boot, p.Name, p.Suspected, p.Leaving, p.Left)
 	w.step(b, func() { b.core.SetPeer(p) })
 }
 
 // notice tells a boot how a host looks from there.
 func (w *world) notice(b *boot, h *host) {
 	if b != nil {
-		w.tell(b, h, h.boot == nil || w.cut[h.index][b.index])
+		w.tell(b, h, h.boot == nil || h.boot.thaw > w.now || w.cut[h.index][b.index])
 	}
 }
 

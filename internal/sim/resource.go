@@ -2,36 +2,47 @@ package sim
 
 import (
 	"errors"
-	"slices"
 
 	"github.com/nbac/nbac/internal/protocol"
 )
 
 // resource answers a node's calls, and checks them against the contract.
 type resource struct {
+	*store
 	name      string
 	durable   bool // it keeps prepared state itself, and is swept
 	recovered bool
-	branches  []*branch
+	running   map[protocol.Key]*protocol.Call
 }
 
-// branch is what a resource has seen of one key.
+// store is the data behind a resource, which replicas share.
+type store struct {
+	branches []*branch
+	byKey    map[protocol.Key]*branch
+}
+
+// branch is what a store has seen of one key.
 type branch struct {
 	key      protocol.Key
-	running  *protocol.Call
 	asked    bool             // Prepare has been called
 	held     bool             // it holds its locks
+	adopted  bool             // another member has called for it
+	returned bool             // a standby has brought it back
+	late     bool             // it took them after its caller had died, or after an Abort
 	live     bool             // this boot prepared it, or Recover was given it
 	applied  protocol.Outcome // once Commit or Abort has taken effect
 	unmarked bool             // its applied mark is gone
 }
 
-func (r *resource) branch(k protocol.Key) *branch {
-	i := slices.IndexFunc(r.branches, func(b *branch) bool { return b.key == k })
-	if i < 0 {
-		i, r.branches = len(r.branches), append(r.branches, &branch{key: k})
+func (s *store) branch(k protocol.Key) *branch {
+	if s.byKey == nil {
+		s.byKey = make(map[protocol.Key]*branch)
 	}
-	return r.branches[i]
+	if s.byKey[k] == nil {
+		s.byKey[k] = &branch{key: k}
+		s.branches = append(s.branches, s.byKey[k])
+	}
+	return s.byKey[k]
 }
 
 func (h *host) resource(name string) *resource {
@@ -42,14 +53,23 @@ func (h *host) resource(name string) *resource {
 }
 
 var (
-	opNames    = [...]string{"", "Recover", "Prepare", "Cancel", "Commit", "Abort", "Forget"}
+	opNames    = [...]string{"", "Recover", "Prepare", "Cancel", "Commit", "Abort", "Forget", "List", "Disown"}
 	errRefused = errors.New("no")
 )
 
 func (w *world) call(b *boot, c protocol.Call) {
 	r := b.resource(c.Resource)
-	if c.Op == protocol.OpRecover {
+	switch c.Op {
+	case protocol.OpRecover:
 		w.recover(b, r, &c)
+		return
+	case protocol.OpList:
+		w.list(b, r)
+		return
+	case protocol.OpDisown: // all that it can do is to fail a Prepare, as any may
+		if !w.hosts[hostOf(c.Key.Log)].suspected && w.holder(c.Key.Log) != nil {
+			w.violate("resource contract", "%s disowns a member that nobody has suspected", b.name)
+		}
 		return
 	}
 	w.logf("%s calls %s.%s %v", b.name, r.name, opNames[c.Op], c.Key)
@@ -61,13 +81,16 @@ func (w *world) call(b *boot, c protocol.Call) {
 	case protocol.OpForget:
 		br.unmarked = true
 	case protocol.OpCancel:
-		if running := br.running; w.chance(0.5) {
+		if running := r.running[c.Key]; w.chance(0.5) {
 			w.after(w.upTo(ms), b, func() { w.finish(b, br, running, errRefused) })
 		}
 	default:
-		br.running = &c
+		r.running[c.Key], br.adopted = &c, br.adopted || c.Key.Log != b.self.Log
 		var err error
 		if c.Op == protocol.OpPrepare {
+			if b.stateless && !tx.majority(func(_ int, m protocol.Member) bool { return tx.disk(m.Log).enlisted }) {
+				w.violate("enlisting", "%s prepares %v, which no majority has on disk", b.name, c.Key)
+			}
 			if br.asked = true; w.chance(w.refusals) || tx.refusers[b.index] {
 				err = errRefused
 			}
@@ -80,24 +103,25 @@ func (w *world) call(b *boot, c protocol.Call) {
 // breach says how a call breaks the contract, or returns "".
 func breach(r *resource, b *branch, tx *history, c *protocol.Call, own bool) string {
 	commit, prepare := c.Op == protocol.OpCommit, c.Op == protocol.OpPrepare
+	running := r.running[c.Key]
 	switch {
 	case !r.recovered:
 		return "before Recover has succeeded"
-	case c.Op == protocol.OpCancel && (b.running == nil || b.running.Op != protocol.OpPrepare):
+	case c.Op == protocol.OpCancel && (running == nil || running.Op != protocol.OpPrepare):
 		return "with no Prepare running"
-	case c.Op != protocol.OpCancel && b.running != nil:
+	case c.Op != protocol.OpCancel && running != nil:
 		return "while another call for it runs"
-	case prepare && (b.asked || b.applied != 0 || !own):
+	case prepare && (b.asked || b.applied != 0 && !b.adopted || !own):
 		return "a second time, after Abort or for another log"
-	case (prepare || commit && own) && string(c.Payload) != payload(c.Key.Tx, c.Key.Branch):
+	case (prepare || commit && own && !b.returned) && string(c.Payload) != payload(c.Key.Tx, c.Key.Branch):
 		return "with the wrong payload"
 	case commit && tx.outcome != protocol.Committed:
 		return "though the transaction has not committed"
-	case commit && own && (!b.live || b.unmarked):
+	case commit && own && !b.returned && (!b.live || b.unmarked):
 		return "that Recover was not given, or after Forget"
 	case c.Op == protocol.OpAbort && tx.outcome == protocol.Committed:
 		return "though the transaction has committed"
-	case c.Op == protocol.OpAbort && tx.outcome == 0 && tx.disk(c.Key.Log).vote == protocol.Committed:
+	case c.Op == protocol.OpAbort && tx.outcome == 0 && (tx.disk(c.Key.Log).vote == protocol.Committed || !own):
 		return "while it is in doubt"
 	case c.Op == protocol.OpForget && b.applied != protocol.Committed:
 		return "before it is committed"
@@ -106,25 +130,40 @@ func breach(r *resource, b *branch, tx *history, c *protocol.Call, own bool) str
 }
 
 func (w *world) finish(b *boot, br *branch, c *protocol.Call, err error) {
-	if br.running != c {
+	r := b.resource(c.Resource)
+	if r.running[c.Key] != c {
 		return // it was cancelled
 	}
 	w.logf("%s returns from %s %v: %v", b.name, opNames[c.Op], c.Key, err)
 	if err != nil {
 		w.history(c.Key.Tx).refused = true
 	}
-	br.running = nil
+	delete(r.running, c.Key)
 	// A Prepare that fails may still have taken effect.
 	if err == nil || w.chance(0.3) {
 		br.take(c.Op)
 	}
+	if b.stateless && c.Op == protocol.OpPrepare && err == nil {
+		w.notePrepared(b, w.history(c.Key.Tx), c.Key)
+	}
 	w.step(b, func() { b.core.Returned(c, err) })
+}
+
+// notePrepared counts a stateless member's Yes as durable once its database has all its branches.
+func (w *world) notePrepared(b *boot, tx *history, k protocol.Key) {
+	for i, s := range tx.desc.Branches {
+		if k.Branch = i; s.Member == tx.seat(k.Log) && !b.resources[1].branch(k).live {
+			return
+		}
+	}
+	d := tx.disk(k.Log)
+	d.vote, d.stateless = protocol.Committed, true
 }
 
 func (b *branch) take(op protocol.Op) {
 	switch op {
 	case protocol.OpPrepare:
-		b.held, b.live = true, true
+		b.held, b.live, b.late = true, true, b.late || b.applied != 0
 	case protocol.OpCommit:
 		b.held, b.applied = false, protocol.Committed
 	default:
@@ -132,20 +171,22 @@ func (b *branch) take(op protocol.Op) {
 	}
 }
 
-// interrupt is what its host's crash does to a resource.
-func (w *world) interrupt(r *resource) {
-	r.recovered = false
+// interrupt is what a boot's crash does to a resource.
+func (w *world) interrupt(of *boot, r *resource) {
 	for _, b := range r.branches {
-		switch c := b.running; {
+		switch c := r.running[b.key]; {
 		case c == nil || !w.chance(w.luckyCrash):
 		case c.Op == protocol.OpPrepare && r.durable:
 			// The server may finish it long after its client has gone.
-			w.after(w.lag(ms, 0.5), nil, func() { b.held = true })
+			w.after(w.lag(ms, 0.5), nil, func() { b.held, b.late = true, true })
 		default:
 			b.take(c.Op)
 		}
-		b.running, b.live, b.held = nil, false, b.held && r.durable
+		if b.key.Log == of.self.Log {
+			b.live, b.held = false, b.held && r.durable
+		}
 	}
+	r.recovered, r.running = false, nil
 }
 
 func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
@@ -158,7 +199,7 @@ func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
 			return
 		}
 		w.logf("%s recovers %s with %d open", b.name, r.name, len(c.Open))
-		r.recovered = true
+		r.recovered, r.running = true, make(map[protocol.Key]*protocol.Call)
 		for _, open := range c.Open {
 			br := r.branch(open.Key)
 			if !br.asked || br.unmarked || br.applied == protocol.Aborted && w.history(open.Key.Tx).outcome != protocol.Aborted {
@@ -170,20 +211,35 @@ func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
 	})
 }
 
-// sweep lists a host's prepared branches. The list is stale by the time it is used.
+// sweep is the end of a host's interval between sweeps.
 func (w *world) sweep(h *host) {
-	b, r := h.boot, h.resources[1]
-	if b == nil || !r.recovered {
-		return
+	if b := h.boot; b != nil {
+		w.step(b, b.core.Sweep)
 	}
+}
+
+// list gives the prepared branches. The list is stale by the time it is used.
+func (w *world) list(b *boot, r *resource) {
 	keys := []string{"someone else's"}
 	for _, br := range r.branches {
 		if br.held {
 			keys = append(keys, br.key.String())
 		}
 	}
-	w.after(w.lag(ms, w.slowResource), b, func() {
+	w.offer(func() string { return b.name + " List" }, w.lag(ms, w.slowResource), b, func() {
 		w.logf("%s sweeps %q", b.name, keys[1:])
-		w.step(b, func() { b.core.Sweep(r.name, keys) })
+		w.step(b, func() { b.core.Listed(r.name, keys) })
 	})
+}
+
+// promote replaces a host's database with a standby that has missed one Commit.
+func (w *world) promote(h *host) {
+	for _, br := range h.resources[1].branches {
+		if br.unmarked && !br.returned && w.chance(0.5) {
+			w.logf("%v is prepared again", br.key)
+			br.held, br.returned, br.late = true, true, true
+			w.stats.Returned++
+			return
+		}
+	}
 }

@@ -115,7 +115,7 @@ func (s *script) play(command string, args []string) {
 	case "sweep":
 		s.sweep(s.host(rest))
 	case "evict":
-		s.evict(s.host(args[0]).boot, s.host(args[1]))
+		s.evict(s.host(args[0]).boot, args[1])
 	case "force":
 		s.force(s.host(rest).boot, s.txs[0])
 	case "checkpoint":

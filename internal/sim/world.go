@@ -3,8 +3,8 @@
 //
 // One seed fixes a whole run: the cluster, the transactions and the faults.
 // world.go orders events; host.go, disk.go, network.go and resource.go stand
-// in for what package commit and its users do; chaos.go plants faults and
-// calm.go requires recovery from them; the check files hold the definitions.
+// in for what package commit and its users do; chaos.go plants faults,
+// operator.go acts on them and calm.go requires recovery; the check files hold the definitions.
 package sim
 
 import (
@@ -38,10 +38,14 @@ type world struct {
 	hosts []*host
 	cut   [maxHosts][maxHosts]bool // from, to
 
-	txs      []*history
-	lastSend time.Duration // of a message that a quiet cluster should not need
-	stats    Stats
-	decoder  protocol.Decoder
+	txs        []*history
+	byID       map[protocol.ID]*history
+	ends       map[uint64]ending        // of each boot that has ended
+	bequeathed map[uint64]time.Duration // when each log last drained
+	lastLoss   time.Duration            // when a log was last lost, with all that only it knew
+	lastSend   time.Duration            // of a message that a quiet cluster should not need
+	stats      Stats
+	decoder    protocol.Decoder
 
 	trace     io.Writer
 	intercept func(label string, e event) bool // lets a script take an event away
@@ -50,7 +54,10 @@ type world struct {
 const maxHosts = 9
 
 func newWorld(seed uint64, trace io.Writer) *world {
-	return &world{rng: rand.New(rand.NewPCG(seed, 0)), trace: trace}
+	return &world{
+		rng: rand.New(rand.NewPCG(seed, 0)), trace: trace,
+		byID: make(map[protocol.ID]*history), ends: make(map[uint64]ending), bequeathed: make(map[uint64]time.Duration),
+	}
 }
 
 // event is something that happens at a time, unless its host has crashed since.
@@ -74,14 +81,16 @@ func (w *world) offer(label func() string, d time.Duration, b *boot, do func()) 
 }
 
 // maxSteps turns a livelock into a failure.
-const maxSteps = 2_000_000
+const maxSteps = 20_000_000
 
 // run lets time pass.
 func (w *world) run(d time.Duration) {
 	end := w.now + d
 	for len(w.queue) > 0 && w.queue[0].at <= end {
 		e := heap.Pop(&w.queue).(*event)
-		if w.now = e.at; e.boot == nil || !e.boot.ended {
+		if w.now = e.at; e.boot != nil && e.boot.thaw > w.now {
+			w.after(e.boot.thaw-w.now, e.boot, e.do)
+		} else if e.boot == nil || !e.boot.ended {
 			e.do()
 		}
 		if w.stats.Steps > maxSteps {

@@ -18,9 +18,10 @@ type Faults struct {
 	BeforeWrite func() error
 }
 
-var offered sync.Map // data directory to Faults
+var offered sync.Map // by data directory, or by name for a stateless node
 
-// Offer sets the faults of the next node to be opened on a data directory.
+// Offer sets the faults of the next node to be opened on a data directory,
+// or under a name if it is stateless.
 func Offer(dir string, f Faults) { offered.Store(dir, f) }
 
 // Take returns what was offered for a data directory, once.

@@ -15,57 +15,69 @@ import (
 // Archive holds tombstones and outcomes. The zero Archive is empty.
 type Archive struct {
 	finished map[uint64]txn.Runs // by boot
-	changed  []uint64            // boots with tombstones that are not in the log yet
-	retained outcomes
+	news     map[uint64]txn.Runs // those of them that TakeNews has not given
+	shelves  [2]outcomes
 	kept     map[txn.ID]Kept
 }
+
+// Shelf says how long an outcome is retained. Each has a bound of its own.
+type Shelf uint8
+
+// The shelves. The numbers are part of the log and wire formats.
+const (
+	Usual   Shelf = iota
+	Adopted       // ended by an adopter's report, which may be the wrong database's
+)
 
 // Kept is an outcome that does not expire: an evicted node's database may
 // still hold the branch, or the outcome was forced and may be contradicted.
 type Kept struct {
 	Verdict txn.Verdict
-	Log     uint64 // the evicted log; 0 if no release drops it
+	Logs    []uint64 // evicted, and not released; 0 stands for all of them
 }
 
 // Finished reports whether a transaction has a tombstone.
 func (a *Archive) Finished(id txn.ID) bool { return a.finished[id.Boot].Has(id.Seq) }
 
-// Floor returns a copy of a boot's tombstones.
-func (a *Archive) Floor(boot uint64) txn.Runs { return slices.Clone(a.finished[boot]) }
+// Floor returns a boot's tombstones, which are valid until it gets another.
+func (a *Archive) Floor(boot uint64) txn.Runs { return a.finished[boot] }
 
-// Bury adds a tombstone, and reports whether it is new.
-func (a *Archive) Bury(id txn.ID) bool {
-	if a.Finished(id) {
-		return false
-	}
-	a.set(id.Boot, a.finished[id.Boot].Add(id.Seq))
-	return true
-}
-
-// Merge adds tombstones, and reports whether any is new.
-func (a *Archive) Merge(boot uint64, runs txn.Runs) bool {
-	all := a.finished[boot].Union(runs)
-	if slices.Equal(all, a.finished[boot]) {
-		return false
-	}
-	a.set(boot, all)
-	return true
-}
-
-func (a *Archive) set(boot uint64, runs txn.Runs) {
+// Bury adds tombstones, and reports whether any is new. It costs what it is
+// given, however many gaps the boot has.
+func (a *Archive) Bury(boot uint64, runs ...txn.Run) (news bool) {
 	if a.finished == nil {
-		a.finished = make(map[uint64]txn.Runs)
+		a.finished, a.news = make(map[uint64]txn.Runs), make(map[uint64]txn.Runs)
 	}
-	if a.finished[boot] = runs; !slices.Contains(a.changed, boot) {
-		a.changed = append(a.changed, boot)
+	all := a.finished[boot]
+	if !slices.ContainsFunc(runs, func(r txn.Run) bool { return !all.Covers(r) }) {
+		return false
+	}
+	a.finished[boot], a.news[boot] = merged(all, runs), merged(a.news[boot], runs)
+	return true
+}
+
+func merged(s, more txn.Runs) txn.Runs {
+	if len(more) > 64 { // one pass is cheaper than making room for each
+		return s.Union(more)
+	}
+	for _, r := range more {
+		s = s.AddRun(r)
+	}
+	return s
+}
+
+// TakeNews yields, by boot, the tombstones that have come since the last call.
+func (a *Archive) TakeNews(yield func(uint64, txn.Runs) bool) {
+	for _, boot := range slices.Sorted(maps.Keys(a.news)) {
+		runs := a.news[boot]
+		if delete(a.news, boot); !yield(boot, runs) {
+			return
+		}
 	}
 }
 
-// Changed returns the boots that have had new tombstones since the last call.
-func (a *Archive) Changed() (boots []uint64) {
-	boots, a.changed = a.changed, nil
-	return boots
-}
+// DropNews is TakeNews for one who has no use for them.
+func (a *Archive) DropNews() { a.news = make(map[uint64]txn.Runs) }
 
 // Boots returns those that have tombstones, in order.
 func (a *Archive) Boots() []uint64 { return slices.Sorted(maps.Keys(a.finished)) }
@@ -75,47 +87,72 @@ func (a *Archive) Verdict(id txn.ID) txn.Verdict {
 	if k, ok := a.kept[id]; ok {
 		return k.Verdict
 	}
-	return a.retained.get(id)
+	if v := a.shelves[Usual].get(id); v.Outcome.Final() {
+		return v
+	}
+	return a.shelves[Adopted].get(id)
 }
 
 // Retain holds an outcome until it expires.
-func (a *Archive) Retain(id txn.ID, v txn.Verdict, now time.Duration) { a.retained.put(id, v, now) }
+func (a *Archive) Retain(s Shelf, id txn.ID, v txn.Verdict, now time.Duration) {
+	a.shelves[s].put(id, v, now)
+}
 
 // Expire drops the outcomes that were retained before a time.
-func (a *Archive) Expire(before time.Duration) { a.retained.expire(before) }
+func (a *Archive) Expire(s Shelf, before time.Duration) { a.shelves[s].expire(before) }
 
 // Page is the retained outcomes of consecutive IDs.
 type Page struct {
+	Shelf   Shelf
 	First   txn.ID
-	Cells   []byte
+	Cells   []byte // 1 or PageBytes
 	Written time.Duration
 }
 
-// Pages yields the retained outcomes, the oldest first.
+// Pages yields the retained outcomes. Their cells are valid until the next change.
 func (a *Archive) Pages(yield func(Page) bool) {
-	for _, p := range a.retained.order {
-		if !yield(Page{p.first, p.cells, p.written}) {
-			return
+	for s := range a.shelves {
+		for _, p := range a.shelves[s].order {
+			if !yield(Page{Shelf(s), p.first, p.cells, p.written}) {
+				return
+			}
 		}
 	}
 }
 
-// AddPage takes back what Pages gave.
-func (a *Archive) AddPage(p Page) {
-	a.retained.add(&page{pageOf(p.First), slices.Clone(p.Cells), p.Written})
+// Merge takes what any archive's Pages gave, and reports whether it held news.
+func (a *Archive) Merge(p Page) bool {
+	return a.shelves[p.Shelf].merge(page{pageOf(p.First), p.Cells, p.Written})
 }
 
-// Keep holds an outcome until it is released.
-func (a *Archive) Keep(id txn.ID, k Kept) {
+// Keep holds an outcome until a log is released, or for good if it was forced.
+// It reports whether that is news.
+func (a *Archive) Keep(id txn.ID, v txn.Verdict, log uint64) bool {
 	if a.kept == nil {
 		a.kept = make(map[txn.ID]Kept)
 	}
-	a.kept[id] = k
+	k, ok := a.kept[id]
+	if slices.Contains(k.Logs, log) {
+		return false
+	}
+	if !ok || v.Cause == txn.Forced && v.Outcome == k.Verdict.Outcome {
+		k.Verdict = v
+	}
+	a.kept[id] = Kept{k.Verdict, append(k.Logs, log)}
+	return true
 }
 
-// Release drops the outcomes that were kept for a log.
+// Release drops the outcomes that were kept for a log and for no other.
 func (a *Archive) Release(log uint64) {
-	maps.DeleteFunc(a.kept, func(_ txn.ID, k Kept) bool { return k.Log == log })
+	for id, k := range a.kept {
+		if k.Verdict.Cause == txn.Forced {
+			continue
+		}
+		k.Logs = slices.DeleteFunc(k.Logs, func(l uint64) bool { return l == log })
+		if a.kept[id] = k; len(k.Logs) == 0 {
+			delete(a.kept, id)
+		}
+	}
 }
 
 // KeptCount returns how many outcomes are kept.

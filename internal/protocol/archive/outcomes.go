@@ -51,19 +51,17 @@ func (o *outcomes) put(id txn.ID, v txn.Verdict, now time.Duration) {
 		p = &page{first: pageOf(id), cells: []byte{0}}
 		o.add(p)
 	}
-	if len(p.cells) == 1 {
-		p.cells = bytes.Repeat(p.cells, PageBytes)
-	}
 	cell, shift := byte(1), id.Seq%2*4
 	if v.Outcome == txn.Aborted {
 		cell += byte(v.Cause)
 	}
+	if len(p.cells) == 1 {
+		p.cells = bytes.Repeat(p.cells, PageBytes)
+	}
 	b := &p.cells[id.Seq/2%PageBytes]
 	*b = *b&^(15<<shift) | cell<<shift
 	p.written = now
-	if bytes.Equal(p.cells[1:], p.cells[:PageBytes-1]) {
-		p.cells = []byte{*b}
-	}
+	p.compact()
 }
 
 func (o *outcomes) add(p *page) {
@@ -77,6 +75,35 @@ func (o *outcomes) add(p *page) {
 	}
 	o.pages[p.first] = p
 	o.order = append(o.order, p)
+}
+
+// merge fills in what o lacks of a page, and reports whether that was anything.
+func (o *outcomes) merge(from page) (news bool) {
+	p := o.pages[from.first]
+	if p == nil {
+		o.add(&page{from.first, slices.Clone(from.cells), from.written})
+		return true
+	}
+	cells := make([]byte, PageBytes)
+	for i := range cells {
+		cells[i] = p.cells[i%len(p.cells)]
+		for _, half := range [...]byte{0x0f, 0xf0} {
+			if theirs := from.cells[i%len(from.cells)] & half; cells[i]&half == 0 && theirs != 0 {
+				cells[i], news = cells[i]|theirs, true
+			}
+		}
+	}
+	if news {
+		p.cells, p.written = cells, max(p.written, from.written)
+		p.compact()
+	}
+	return news
+}
+
+func (p *page) compact() {
+	if bytes.Equal(p.cells[1:], p.cells[:PageBytes-1]) {
+		p.cells = []byte{p.cells[0]}
+	}
 }
 
 // expire drops the pages that were last written before a time.

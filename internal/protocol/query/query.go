@@ -56,7 +56,7 @@ func (q *Query[T]) Due(heartbeats *quiescent.Gate) (logs []uint64) {
 func (q *Query[T]) Hopeful(r *roster.Roster, now time.Duration) bool {
 	return now < q.deadline && slices.ContainsFunc(q.waiting, func(m txn.Member) bool {
 		_, known := r.Named(m.Name)
-		return r.MayAnswer(m) || !known && r.Expected(m.Name)
+		return r.MayAnswer(m.Log) || !known && r.Expected(m.Name)
 	})
 }
 

@@ -16,6 +16,7 @@ type Uniform[N comparable] struct {
 	index     map[N]int
 	delivered int            // a prefix of table, as every acknowledgement is
 	acked     map[uint64]int // by process, this one included
+	reached   map[uint64]int // the same, of processes that store nothing
 	tried     Mark
 }
 
@@ -25,7 +26,7 @@ func (u *Uniform[N]) Hold(n N) bool {
 		return false
 	}
 	if u.index == nil {
-		u.index, u.acked = make(map[N]int), make(map[uint64]int)
+		u.index, u.acked, u.reached = make(map[N]int), make(map[uint64]int), make(map[uint64]int)
 	}
 	u.index[n], u.table, u.tried = len(u.table), append(u.table, n), 0
 	return true
@@ -47,11 +48,23 @@ func (u *Uniform[N]) Ack(process uint64, length int) {
 	}
 }
 
+// Reached is Ack for a process that stores nothing, and so counts as no holder.
+func (u *Uniform[N]) Reached(process uint64, length int) {
+	if length > u.reached[process] && length <= len(u.table) {
+		u.reached[process] = length
+	}
+}
+
 // Drop stops counting on a process that is known to be lost.
-func (u *Uniform[N]) Drop(process uint64) { delete(u.acked, process) }
+func (u *Uniform[N]) Drop(process uint64) {
+	delete(u.acked, process)
+	delete(u.reached, process)
+}
 
 // Lacks reports whether a process has yet to acknowledge the whole table.
-func (u *Uniform[N]) Lacks(process uint64) bool { return u.acked[process] < len(u.table) }
+func (u *Uniform[N]) Lacks(process uint64) bool {
+	return max(u.acked[process], u.reached[process]) < len(u.table)
+}
 
 // Due returns those of the processes to which the table should go now: they
 // lack it, and their heartbeat counter has risen since the last try.

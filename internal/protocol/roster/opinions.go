@@ -1,113 +1,131 @@
 package roster
 
 import (
-	"iter"
 	"slices"
 
 	"github.com/nbac/nbac/failsignal"
 	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
-// Len returns the number of members.
-func (r *Roster) Len() int { return len(r.entries) }
+// Present yields the members that have not gone, by name.
+func (r *Roster) Present(yield func(Peer) bool) { present(r.entries, yield) }
 
-// All yields the members, by name.
-func (r *Roster) All() iter.Seq[Peer] {
-	return func(yield func(Peer) bool) {
-		for _, e := range r.entries {
-			if !yield(e.Peer) {
-				return
-			}
+// Durable yields those of them that have a disk.
+func (r *Roster) Durable(yield func(Peer) bool) { present(r.durable, yield) }
+
+func present(list []*entry, yield func(Peer) bool) {
+	for _, e := range list {
+		if e.absent == 0 && !yield(e.Peer) {
+			return
 		}
 	}
 }
 
-// Named returns the holder of a name.
-func (r *Roster) Named(name string) (Peer, bool) {
-	if e := r.named(name); e != nil {
-		return e.Peer, true
+// Remembered returns what a log should hold: the durable members, and then
+// those that have left, in the order in which they did.
+func (r *Roster) Remembered() []Peer {
+	list := slices.Collect(r.Durable)
+	for _, e := range slices.Backward(absentees(r.durable)) {
+		list = append(list, e.Peer)
+	}
+	return list
+}
+
+// Listed returns the members that are present or fill a seat, by name.
+func (r *Roster) Listed() (list []Peer) {
+	fillers := r.fillers()
+	for _, e := range r.entries {
+		if e.absent == 0 || slices.Contains(fillers, e) {
+			list = append(list, e.Peer)
+		}
+	}
+	return list
+}
+
+func (e *entry) peer() (Peer, bool) {
+	if e == nil {
+		return Peer{}, false
+	}
+	return e.Peer, true
+}
+
+// Named returns the last holder of a name.
+func (r *Roster) Named(name string) (Peer, bool) { return r.named(name).peer() }
+
+// ByLog returns the last boot of a log.
+func (r *Roster) ByLog(log uint64) (Peer, bool) { return r.logs[log].peer() }
+
+// ByBoot returns a member, if that is its last boot.
+func (r *Roster) ByBoot(boot uint64) (Peer, bool) {
+	if i := slices.IndexFunc(r.entries, func(e *entry) bool { return e.Boot == boot }); i >= 0 {
+		return r.entries[i].peer()
 	}
 	return Peer{}, false
 }
 
-// Has reports whether m's log is on the roster.
-func (r *Roster) Has(m txn.Member) bool { return r.of(m) != nil }
+// Former returns the durable log that lost a name without draining, or 0.
+func (r *Roster) Former(name string) uint64 {
+	if e := r.named(name); e != nil && e.formerLost {
+		return e.former
+	}
+	return 0
+}
+
+// Outdated reports whether a log is known to speak only version 1.
+func (r *Roster) Outdated(log uint64) bool {
+	e := r.logs[log]
+	return e != nil && e.Wire == 1
+}
 
 // Trusted reports whether m's log is thought to be up, in any boot.
 func (r *Roster) Trusted(m txn.Member) bool {
-	e := r.of(m)
-	return m.Log == r.self.Log || e != nil && !e.Suspected
+	e := r.logs[m.Log]
+	return m.Log == r.cfg.Self.Log || e != nil && !e.Suspected
 }
+
+// Left reports whether m, or a later boot of its log, has left.
+func (r *Roster) Left(m txn.Member) bool {
+	e := r.logs[m.Log]
+	return e != nil && e.Left && e.Starts >= m.Starts
+}
+
+// Drained reports whether it had applied every outcome by then.
+func (r *Roster) Drained(m txn.Member) bool { return r.Left(m) && r.logs[m.Log].Drained() }
+
+func (r *Roster) expected(e *entry) bool { return r.starting && !e.seen && e.absent == 0 }
+
+// Starting reports whether this node may yet be meeting the cluster.
+func (r *Roster) Starting() bool { return r.starting }
 
 // Expected reports whether a name may be silent only because this node has just started.
 func (r *Roster) Expected(name string) bool {
 	e := r.named(name)
-	return r.starting && (e == nil || !e.seen)
+	return r.starting && (e == nil || r.expected(e))
 }
 
 // Expecting reports whether any member is Expected.
-func (r *Roster) Expecting() bool {
-	return r.starting && slices.ContainsFunc(r.entries, func(e *entry) bool { return !e.seen })
-}
+func (r *Roster) Expecting() bool { return slices.ContainsFunc(r.durable, r.expected) }
 
-// MayAnswer reports whether m's log is up or expected.
-func (r *Roster) MayAnswer(m txn.Member) bool {
-	e := r.of(m)
-	return e != nil && (!e.Suspected || r.starting && !e.seen)
-}
-
-// Running is MayAnswer for a log whose name is not known.
-func (r *Roster) Running(log uint64) bool {
-	return slices.ContainsFunc(r.entries, func(e *entry) bool { return e.Log == log && r.MayAnswer(e.Member) })
+// MayAnswer reports whether another log is up or expected.
+func (r *Roster) MayAnswer(log uint64) bool {
+	e := r.logs[log]
+	return e != nil && (!e.Suspected || r.expected(e))
 }
 
 // Failure returns what is thought to have happened to the boot that m names.
 // Knowing less than the origin did is no failure: the deadline covers that.
 func (r *Roster) Failure(m txn.Member) failsignal.Cause {
 	switch e := r.named(m.Name); {
-	case m == r.self:
+	case m == r.cfg.Self:
 		return 0
-	case m.Name == r.self.Name:
+	case m.Name == r.cfg.Self.Name:
 		return failsignal.Restarted
 	case e == nil:
 		return 0
 	case e.Log == m.Log && e.Starts > m.Starts, e.Log != m.Log && !e.Suspected:
 		return failsignal.Restarted
-	case e.Member == m && e.seen && e.Suspected:
+	case e.Member == m && e.Suspected && (e.seen || e.Left):
 		return failsignal.Suspected
 	}
 	return 0
-}
-
-// standing ranks members as witnesses.
-type standing uint8
-
-const (
-	staying standing = iota
-	leaving
-	down
-)
-
-func (e *entry) standing() standing {
-	switch {
-	case e.Suspected:
-		return down
-	case e.Leaving:
-		return leaving
-	}
-	return staying
-}
-
-// Witnesses yields the members, the best witness first. Rotating spreads the
-// load. Those that are down come last: they fill the seats, so that the
-// survivors are a majority and keep committing.
-func (r *Roster) Witnesses(yield func(*Peer) bool) {
-	r.turn = (r.turn + 1) % max(len(r.entries), 1)
-	for want := staying; want <= down; want++ {
-		for i := range r.entries {
-			if e := r.entries[(i+r.turn)%len(r.entries)]; e.standing() == want && !yield(&e.Peer) {
-				return
-			}
-		}
-	}
 }

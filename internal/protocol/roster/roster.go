@@ -1,133 +1,249 @@
 // Package roster is one node's list of the other members, and what it thinks of them.
 //
 // Invariant: a name has one entry, a log has at most one, and neither is the
-// node's own. Every opinion may be wrong, so safety rests on none of them.
+// node's own. A member that has gone keeps its entry for a while, marked
+// absent, so that "gone" is never taken for "not met yet". Every opinion may
+// be wrong, so safety rests on none of them.
 package roster
 
 import (
+	"cmp"
+	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/nbac/nbac/internal/protocol/quiescent"
 	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
-// Max bounds the number of other members.
-const Max = 4096
+const (
+	// Max bounds the number of entries.
+	Max = 4096
+	// maxAbsent bounds the durable members that are remembered as having left.
+	maxAbsent = 256
+)
 
 // Peer is another member as the network sees it, which may be wrong.
 type Peer struct {
 	txn.Member
 	Addr      string
 	Synced    uint64 // how far its log had synced, to catch a restored copy (rule 7)
+	Wire      uint8  // the version that it speaks; 0 if it has not been met
+	Offers    Offers
 	Suspected bool
-	Leaving   bool
+	Leaving   bool // it has begun to drain
+	Left      bool // it has finished
 }
+
+// Drained reports whether this boot has applied every outcome that it had to.
+// It is the boot's own word. In version 1 it was given after a failed drain too.
+func (p *Peer) Drained() bool { return p.Left && p.Wire >= 2 }
 
 type entry struct {
 	Peer
-	seen   bool   // in this boot; one that is only remembered is Suspected
-	former uint64 // the log that had the name before
+	seen       bool          // in this boot; one that is only remembered is Suspected
+	former     uint64        // the log that had the name before
+	formerLost bool          // it was durable, and did not drain
+	absent     uint64        // orders those that have gone; 0 for the rest
+	dropped    bool          // Surplus has given it
+	until      time.Duration // of a suspected stateless member: when Tend next moves it on
+}
+
+// Config is fixed for one boot.
+type Config struct {
+	Self  txn.Member
+	Seats int // the durable members that a transaction wants, Self among them
+
+	// A stateless member counts as gone once it has been suspected for Grace,
+	// and is forgotten Memory later.
+	Grace, Memory time.Duration
 }
 
 // Roster is the list.
 type Roster struct {
 	Heartbeats quiescent.Gate
 
-	self     txn.Member
-	entries  []*entry // by name
-	starting bool
-	turn     int // of the witnesses' rotation
+	cfg              Config
+	entries, durable []*entry // by name
+	logs             map[uint64]*entry
+	departures       uint64
+	starting         bool
+	witnessTurn      int
+	serverTurn       int
 }
 
 // New returns the empty roster of a node that has just started.
-func New(self txn.Member) Roster { return Roster{self: self, starting: true} }
+func New(cfg Config) Roster { return Roster{cfg: cfg, logs: make(map[uint64]*entry), starting: true} }
 
 // Started ends the time in which a member may be silent only because it has not been met yet.
 func (r *Roster) Started() { r.starting = false }
 
-func (r *Roster) search(name string) (int, bool) {
-	return slices.BinarySearchFunc(r.entries, name, func(e *entry, name string) int { return strings.Compare(e.Name, name) })
+func search(list []*entry, name string) (int, bool) {
+	return slices.BinarySearchFunc(list, name, func(e *entry, name string) int { return strings.Compare(e.Name, name) })
 }
 
 func (r *Roster) named(name string) *entry {
-	if i, ok := r.search(name); ok {
+	if i, ok := search(r.entries, name); ok {
 		return r.entries[i]
 	}
 	return nil
 }
 
-// of returns the entry of m's log, in any boot.
-func (r *Roster) of(m txn.Member) *entry {
-	if e := r.named(m.Name); e != nil && e.Log == m.Log {
-		return e
+// enrol returns a member's entry, or nil if there is no room. A new log under
+// an old name is a new member, and takes over nothing but the name (rule 7).
+func (r *Roster) enrol(m txn.Member) (e *entry, replaced Peer) {
+	old := r.named(m.Name)
+	switch {
+	case m.Name == r.cfg.Self.Name, m.Log == r.cfg.Self.Log:
+		return nil, replaced
+	case old != nil && old.Log == m.Log:
+		return old, replaced
+	case old != nil:
+		replaced = old.Peer
+		r.Dismiss(old.Log)
+	case len(r.entries) == Max && !r.dropOldest(r.entries):
+		return nil, replaced
 	}
-	return nil
+	r.Dismiss(m.Log) // under any other name
+	e = &entry{Peer: Peer{Member: m, Suspected: true}, former: replaced.Log, formerLost: !replaced.Stateless() && !replaced.Drained()}
+	i, _ := search(r.entries, m.Name)
+	r.entries, r.logs[m.Log] = slices.Insert(r.entries, i, e), e
+	if i, _ = search(r.durable, m.Name); !m.Stateless() {
+		r.durable = slices.Insert(r.durable, i, e)
+	}
+	return e, replaced
 }
 
-// enrol returns a member's entry. A new log under an old name is a new member,
-// and takes over nothing but the name (rule 7).
-func (r *Roster) enrol(m txn.Member) (e *entry, replaced uint64) {
-	i, ok := r.search(m.Name)
-	if !ok {
-		r.entries = slices.Insert(r.entries, i, nil)
-	} else if old := r.entries[i]; old.Log == m.Log {
-		return old, 0
-	} else {
-		replaced = old.Log
-		r.Heartbeats.Drop(replaced)
+// absentees returns those of a list that have gone, the latest first.
+func absentees(list []*entry) (gone []*entry) {
+	for _, e := range list {
+		if e.absent != 0 {
+			gone = append(gone, e)
+		}
 	}
-	r.entries[i] = &entry{Peer: Peer{Suspected: true}, former: replaced}
-	return r.entries[i], replaced
+	slices.SortFunc(gone, func(a, b *entry) int { return cmp.Compare(b.absent, a.absent) })
+	return gone
 }
 
-// Restore adds a member that the log remembers.
-func (r *Roster) Restore(p Peer) {
-	e, _ := r.enrol(p.Member)
-	e.Member, e.Addr, e.Synced = p.Member, p.Addr, p.Synced
+func (r *Roster) dropOldest(list []*entry) bool {
+	gone := absentees(list)
+	if len(gone) > 0 {
+		r.Dismiss(gone[len(gone)-1].Log)
+	}
+	return len(gone) > 0
+}
+
+func (r *Roster) depart(e *entry) {
+	r.departures++
+	if e.absent = r.departures; len(r.durable) > maxAbsent && len(absentees(r.durable)) > maxAbsent {
+		r.dropOldest(r.durable)
+	}
 }
 
 // Dismiss takes a log off the roster.
 func (r *Roster) Dismiss(log uint64) {
-	r.entries = slices.DeleteFunc(r.entries, func(e *entry) bool { return e.Log == log })
-	r.Heartbeats.Drop(log)
+	if e := r.logs[log]; e != nil {
+		is := func(other *entry) bool { return other == e }
+		r.entries, r.durable = slices.DeleteFunc(r.entries, is), slices.DeleteFunc(r.durable, is)
+		delete(r.logs, log)
+		r.Heartbeats.Drop(log)
+	}
+}
+
+// Restore adds a durable member that the log, or another member, remembers.
+func (r *Roster) Restore(p Peer) {
+	if e, _ := r.enrol(p.Member); e != nil {
+		p.Suspected, p.Leaving = true, p.Left
+		if e.Peer, e.absent, e.dropped = p, 0, false; p.Left {
+			r.depart(e)
+		}
+	}
 }
 
 // Change is what news of a member comes to.
 type Change struct {
-	Lasting   bool   // it is worth logging
-	Matters   bool   // to transactions: a first sight, a new boot, a suspicion or its end
-	Suspicion bool   // it was thought to be up, and no longer is
-	Replaced  uint64 // the log that has lost the name, if any
+	Lasting   bool // it is worth logging
+	Matters   bool // to transactions: a first sight, a new boot, a departure, a suspicion or its end
+	Suspicion bool // it was thought to be up, and no longer is
+	Replaced  Peer // the member that has lost the name, if any
 }
 
-// Set takes what the network now says of a member.
-func (r *Roster) Set(now Peer) (c Change) {
-	switch old := r.named(now.Name); {
-	case now.Name == r.self.Name, now.Log == r.self.Log:
-		return c
-	case old == nil && (len(r.entries) == Max || now.Suspected && now.Leaving):
-		return c
-	case old != nil && old.former == now.Log && now.Suspected:
+// Set takes what the network says of a member.
+func (r *Roster) Set(p Peer, now time.Duration) (c Change) {
+	switch old := r.named(p.Name); {
+	case old == nil:
+	case old.Log != p.Log && p.Suspected && old.former == p.Log:
 		return c // the name has passed on
+	case old.Log == p.Log && old.Left && p.Starts <= old.Starts && (p.Suspected || old.Drained()):
+		return c // a boot that has left does not return
 	}
-	e, replaced := r.enrol(now.Member)
+	fresh := r.logs[p.Log] == nil
+	e, replaced := r.enrol(p.Member)
+	if e == nil {
+		return c
+	}
+	p.Suspected = p.Suspected || p.Left
+	changed := e.Member != p.Member || e.Left != p.Left
 	c = Change{
-		Lasting:   e.Member != now.Member || e.Addr != now.Addr,
-		Matters:   !e.seen || e.Member != now.Member || e.Suspected != now.Suspected,
-		Suspicion: now.Suspected && !e.Suspected,
+		Lasting:   !p.Stateless() && (changed || fresh || e.Addr != p.Addr),
+		Matters:   changed || !e.seen || e.Suspected != p.Suspected || e.Offers != p.Offers,
+		Suspicion: p.Suspected && !e.Suspected,
 		Replaced:  replaced,
 	}
-	if e.Peer, e.seen = now, true; c.Matters && !now.Suspected {
-		r.Heartbeats.Beat(now.Log)
+	e.Peer, e.seen = p, true
+	switch {
+	case !c.Matters:
+	case p.Left:
+		e.until = now + r.cfg.Memory
+		r.depart(e)
+	case !p.Suspected:
+		e.absent, e.dropped = 0, false
+		r.Heartbeats.Beat(p.Log)
+	case !p.Stateless():
+		e.absent, e.dropped = 0, false
+	case e.absent == 0:
+		e.until = now + r.cfg.Grace
 	}
 	return c
 }
 
+// Tend moves suspected stateless members on. It returns those that now count
+// as gone, and when to call it again.
+func (r *Roster) Tend(now time.Duration) (lost []Peer, next time.Duration) {
+	next = math.MaxInt64
+	for _, e := range slices.Clone(r.entries) {
+		switch {
+		case !e.Stateless() || !e.Suspected:
+			continue
+		case now < e.until:
+		case e.absent != 0:
+			r.Dismiss(e.Log)
+			continue
+		default:
+			e.until, lost = now+r.cfg.Memory, append(lost, e.Peer)
+			r.depart(e)
+		}
+		next = min(next, e.until)
+	}
+	return lost, next
+}
+
+// Surplus returns, once each, the members that have gone and fill no seat.
+func (r *Roster) Surplus() (list []Peer) {
+	fillers := r.fillers()
+	for _, e := range r.entries {
+		if e.absent != 0 && !e.dropped && !slices.Contains(fillers, e) {
+			e.dropped, list = true, append(list, e.Peer)
+		}
+	}
+	return list
+}
+
 // Synced notes how far a member's log has come, and returns its entry if that is news.
 func (r *Roster) Synced(m txn.Member, synced uint64) (Peer, bool) {
-	e := r.of(m)
-	if e == nil || e.Member != m || synced <= e.Synced {
+	e := r.logs[m.Log]
+	if e == nil || e.Member != m || synced <= e.Synced || e.absent != 0 {
 		return Peer{}, false
 	}
 	e.Synced = synced
@@ -135,8 +251,8 @@ func (r *Roster) Synced(m txn.Member, synced uint64) (Peer, bool) {
 }
 
 // Beat notes that a member's heartbeat counter has risen.
-func (r *Roster) Beat(m txn.Member) {
-	if r.of(m) != nil {
-		r.Heartbeats.Beat(m.Log)
+func (r *Roster) Beat(log uint64) {
+	if r.logs[log] != nil {
+		r.Heartbeats.Beat(log)
 	}
 }

@@ -45,6 +45,9 @@ func (k Key) String() string {
 	return string(strconv.AppendUint(b, uint64(k.Branch), 16))
 }
 
+// KeyPrefix returns what the keys of one log start with.
+func KeyPrefix(log uint64) string { return keyPrefix + strconv.FormatUint(log, 16) + "-" }
+
 // ParseKey accepts exactly what String produces.
 func ParseKey(s string) (Key, bool) {
 	var v [4]uint64
@@ -69,5 +72,8 @@ const (
 type Member struct {
 	Name      string
 	Log, Boot uint64
-	Starts    uint32 // orders the boots of one log
+	Starts    uint32 // orders the boots of one log; 0 if the member is stateless
 }
+
+// Stateless reports whether m has no disk. Its Log is then made for one run (rule 9).
+func (m Member) Stateless() bool { return m.Starts == 0 }

@@ -28,24 +28,57 @@ func (s Runs) Has(seq uint64) bool {
 }
 
 // Add returns s with seq in it, reusing s's memory.
-func (s Runs) Add(seq uint64) Runs {
-	i := s.search(seq)
-	if i < len(s) && s[i].First <= seq {
-		return s
+func (s Runs) Add(seq uint64) Runs { return s.AddRun(Run{seq, seq}) }
+
+// AddRun returns s with all of r in it, reusing s's memory.
+func (s Runs) AddRun(r Run) Runs {
+	i := s.search(max(r.First, 1) - 1)
+	j := i
+	for ; j < len(s) && s[j].First <= r.Last+1; j++ {
+		r = Run{min(r.First, s[j].First), max(r.Last, s[j].Last)}
 	}
-	left, right := i > 0 && s[i-1].Last+1 == seq, i < len(s) && s[i].First == seq+1
-	switch {
-	case left && right:
-		s[i-1].Last = s[i].Last
-		return slices.Delete(s, i, i+1)
-	case left:
-		s[i-1].Last = seq
-	case right:
-		s[i].First = seq
-	default:
-		return slices.Insert(s, i, Run{seq, seq})
+	return slices.Replace(s, i, j, r)
+}
+
+// Covers reports whether all of r is in s.
+func (s Runs) Covers(r Run) bool {
+	i := s.search(r.Last)
+	return i < len(s) && s[i].First <= r.First
+}
+
+// All yields the counters in order.
+func (s Runs) All(yield func(uint64) bool) {
+	for _, r := range s {
+		for seq := r.First; seq <= r.Last; seq++ {
+			if !yield(seq) {
+				return
+			}
+		}
 	}
-	return s
+}
+
+// Count returns how many counters s holds.
+func (s Runs) Count() (count uint64) {
+	for _, r := range s {
+		count += r.Last - r.First + 1
+	}
+	return count
+}
+
+// Without returns a new set that lacks some of s's counters, which ascend.
+func (s Runs) Without(seqs []uint64) (rest Runs) {
+	for _, r := range s {
+		for ; len(seqs) > 0 && seqs[0] <= r.Last; seqs = seqs[1:] {
+			if seqs[0] > r.First {
+				rest = append(rest, Run{r.First, seqs[0] - 1})
+			}
+			r.First = seqs[0] + 1
+		}
+		if r.First <= r.Last {
+			rest = append(rest, r)
+		}
+	}
+	return rest
 }
 
 // Union returns a new set of all that is in s or t.

@@ -1,0 +1,101 @@
+package commit
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/nbac/nbac/internal/protocol"
+)
+
+// releaseEvery is how often a Holder is asked. Work is looked into only when
+// it is seen twice, so most of it never costs a query.
+const releaseEvery = 250 * time.Millisecond
+
+// watchHeld has a Holder release the work that no branch will claim.
+func (r *runner) watchHeld(h Holder) {
+	n := r.node
+	var vouched map[ID]time.Time
+	round := time.NewTicker(releaseEvery)
+	defer round.Stop()
+	for {
+		n.mu.Lock()
+		changed := n.changed
+		n.mu.Unlock()
+		// A panic has been logged, and the next round tries again.
+		select {
+		case <-n.ctx.Done():
+			return
+		case <-changed:
+			_ = r.guard(func() error { n.releaseAbandoned(h); return nil })
+		case <-round.C:
+			_ = r.guard(func() error { vouched = n.releaseEnded(h, vouched); return nil })
+		}
+	}
+}
+
+// releaseAbandoned releases at once the work of stateless origins that are
+// lost, and returns the rest. Work that has not voted is always safe to drop.
+func (n *Node) releaseAbandoned(h Holder) (rest []ID) {
+	held := h.Held()
+	var abandoned []ID
+	n.step(func() {
+		for _, id := range held {
+			if n.core.Abandoned(id.id) {
+				abandoned = append(abandoned, id)
+			} else {
+				rest = append(rest, id)
+			}
+		}
+	})
+	for _, id := range abandoned {
+		h.Release(id)
+	}
+	return rest
+}
+
+// releaseEnded makes one round. It takes and returns when each transaction was
+// first seen, or last not denied.
+func (n *Node) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Time {
+	vouched := make(map[ID]time.Time)
+	var old []ID
+	for _, id := range n.releaseAbandoned(h) {
+		if _, seen := before[id]; seen {
+			old = append(old, id)
+		}
+		vouched[id] = time.Now()
+	}
+	for i, outcome := range n.stillWanted(old) {
+		switch id := old[i]; {
+		case outcome == protocol.Pending:
+		// An origin that dies before it submits leaves nobody who knows.
+		case outcome.Final(), time.Since(before[id]) > n.cfg.VoteTimeout:
+			h.Release(id)
+		default:
+			vouched[id] = before[id]
+		}
+	}
+	return vouched
+}
+
+// stillWanted asks about transactions, several at a time. No answer is not
+// Unknown: one that gets none soon counts as Pending.
+func (n *Node) stillWanted(ids []ID) []protocol.Outcome {
+	const askers = 32
+	outcomes := make([]protocol.Outcome, len(ids))
+	var wg sync.WaitGroup
+	for first := range min(askers, len(ids)) {
+		wg.Go(func() {
+			for i := first; i < len(ids); i += askers {
+				ctx, cancel := context.WithTimeout(n.ctx, 2*profiles[n.cfg.Profile].retry)
+				r, err := n.query(ctx, ids[i], protocol.ForWork)
+				if cancel(); err != nil {
+					r.Verdict.Outcome = protocol.Pending
+				}
+				outcomes[i] = r.Verdict.Outcome
+			}
+		})
+	}
+	wg.Wait()
+	return outcomes
+}

@@ -1,0 +1,70 @@
+package protocol
+
+import (
+	"time"
+
+	"github.com/nbac/nbac/internal/protocol/roster"
+)
+
+// Config is fixed for one boot. Every duration and bound must be set.
+type Config struct {
+	Self      Member
+	Resources []Resource
+	Seed      uint64
+
+	// These go into the descriptors that this node makes.
+	Faults        int
+	AllowBlocking bool
+	OneWrite      bool
+	VoteTimeout   time.Duration
+
+	Patience      time.Duration // see qc.Config
+	Retry         time.Duration // the first wait before anything is sent again
+	Linger        time.Duration // how long unforced records and floors wait for company
+	Retention     time.Duration
+	SweepInterval time.Duration
+
+	// A resource with this many open branches, or bytes in them, votes No.
+	MaxBacklog, MaxBacklogBytes int
+}
+
+// Resource is one of a node's resources.
+type Resource struct {
+	Name      string
+	Lister    bool // it keeps prepared state itself, and is swept
+	Adoptable bool // it is a Lister that shares that state with its namesakes at other members
+}
+
+// NoOp names the resource that every node has, and that holds nothing.
+const NoOp = "nbac.noop"
+
+// adoptedRetention is the least time for which an outcome that an adopter's
+// report ended stays answerable.
+const adoptedRetention = 30 * 24 * time.Hour
+
+// Offers returns what other members are told of this one's resources.
+func (c *Config) Offers() Offers {
+	var list []roster.Offer
+	for _, r := range c.Resources {
+		if r.Name != NoOp {
+			list = append(list, roster.Serves(r.Name))
+		}
+		if r.Adoptable {
+			list = append(list, roster.Adopts(r.Name))
+		}
+	}
+	return roster.Offering(list...)
+}
+
+// Counters count events since the start.
+type Counters struct {
+	Ballots     uint64 // led by this node
+	Adopted     uint64 // promises that brought an earlier acceptance
+	Duels       uint64 // rejections for a higher ballot
+	Maybes      uint64 // promises from a decider that may have lost an acceptance
+	Quits       uint64
+	AfterForget uint64 // messages about forgotten transactions
+	Suspicions  uint64
+	Adoptions   uint64 // lost members' branches that this node has finished
+	Orphans     uint64 // other branches that its sweeps have resolved
+}

@@ -1,0 +1,48 @@
+package protocol
+
+import "github.com/nbac/nbac/qc"
+
+// Evidence is what one node knows of a transaction.
+type Evidence struct {
+	Node     Member
+	Verdict  Verdict     // Pending if it holds an undecided record
+	Desc     *Descriptor // nil if it holds none
+	Marks    []Mark
+	Accepted qc.Acceptance[Outcome]
+}
+
+// Report is the cluster's answer to a query.
+type Report struct {
+	Token       uint64
+	Tx          ID
+	Verdict     Verdict // Unknown if none who answered knows, which never means Aborted
+	Evidence    []Evidence
+	Unreachable []string // members that did not answer, and might know
+}
+
+// Pooled returns the descriptor, if anyone holds it, and every mark that anyone has seen.
+func (r *Report) Pooled() (d *Descriptor, marks []Mark) {
+	for _, e := range r.Evidence {
+		if d == nil && e.Desc != nil {
+			d, marks = e.Desc, make([]Mark, len(e.Marks))
+		}
+		for i := range min(len(e.Marks), len(marks)) {
+			marks[i] |= e.Marks[i]
+		}
+	}
+	return d, marks
+}
+
+func (r *Report) hear(from Member, m *Message) {
+	if !r.Verdict.Outcome.Final() && m.Verdict.Outcome > r.Verdict.Outcome {
+		r.Verdict = m.Verdict
+	}
+	r.Evidence = append(r.Evidence, Evidence{from, m.Verdict, m.Desc, m.Marks, m.QC.Acceptance})
+}
+
+// Search is the cluster's answer to Seek.
+type Search struct {
+	Token       uint64
+	Lost        []Eviction
+	Unreachable []string
+}

@@ -1,0 +1,28 @@
+package sim
+
+import (
+	"reflect"
+
+	"github.com/nbac/nbac/internal/protocol"
+)
+
+// Stats count what runs have reached.
+type Stats struct {
+	Steps, Messages, Commits, Aborts uint64
+
+	// The rare paths.
+	Adopted, Duels, AfterForget, Quits, Maybes, Orphans, Blocked, Evicted, Forced uint64
+	Drained, Renamed, Released, Long, Frozen, Returned, Adoptions                 uint64
+}
+
+func (s *Stats) count(c protocol.Counters) {
+	s.Add(Stats{Adopted: c.Adopted, Duels: c.Duels, AfterForget: c.AfterForget, Quits: c.Quits, Maybes: c.Maybes, Orphans: c.Orphans, Adoptions: c.Adoptions})
+}
+
+// Add adds o to s.
+func (s *Stats) Add(o Stats) {
+	sum, more := reflect.ValueOf(s).Elem(), reflect.ValueOf(o)
+	for i := range sum.NumField() {
+		sum.Field(i).SetUint(sum.Field(i).Uint() + more.Field(i).Uint())
+	}
+}
