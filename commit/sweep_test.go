@@ -132,7 +132,11 @@ func TestSweepAbortsAPrepareThatLandsLate(t *testing.T) {
 
 func TestSweepAsksTheClusterAboutALostLog(t *testing.T) {
 	t.Parallel()
-	c, d := startWithDatabase(t)
+	c, d := startWithDatabase(t, func(cfg *commit.Config) {
+		if cfg.Name == "b" {
+			cfg.VoteTimeout = 2 * time.Second // a stranger is reported after two
+		}
+	})
 	b := c.logOf("b")
 	for _, name := range []string{"a", "w"} {
 		c.sites[name].dropIf(func(e *protocol.Envelope) bool { return e.To == b && e.Kind != protocol.Prepare })
@@ -175,4 +179,71 @@ func TestHolderReleasesWorkThatNoBranchWillClaim(t *testing.T) {
 	d.await(t, "the decided to go", func() bool { return !d.held[aborted.ID()] && !d.held[committed.ID()] && d.held[lost.ID()] })
 	c.Wipe("w")
 	d.await(t, "the work of a lost origin to go", func() bool { return len(d.held) == 1 && d.held[pending.ID()] })
+}
+
+func TestBranchThatComesBackGetsItsOutcome(t *testing.T) {
+	t.Parallel()
+	c, d := startWithDatabase(t)
+	tx := c.begin("a", "a")
+	tx.Add("b", "db", nil)
+	must(t, tx.Commit(bounded(t)))
+	c.awaitForgotten("abw")
+	var key string
+	d.do(func() {
+		key = slices.Collect(maps.Keys(d.ended))[0]
+		d.prepared[key] = true
+	})
+	d.await(t, "the second commit", func() bool { return d.ended[key] == "committedcommitted" })
+}
+
+// Nothing but the witnesses' memory is left of b's transactions.
+func TestBranchesOfALostOriginAreEnded(t *testing.T) {
+	t.Parallel()
+	for _, branches := range []int{1, 2} {
+		c, d := startWithDatabase(t, func(cfg *commit.Config) { cfg.VoteTimeout = 10 * patience })
+		c.stallDisk("b")
+		tx := c.begin("b", "b"[:branches-1])
+		tx.Add("b", "db", nil)
+		c.sites["b"].mute(protocol.Vote, protocol.Consensus)
+		c.submit(tx)
+		key := d.awaitPrepared(t)
+		c.awaitStatus("aw", "the news", func(s commit.Status) bool { return s.Open == 1 })
+		c.Wipe("b")
+		c.Restart("b")
+		d.await(t, "the abort", func() bool { return d.ended[key] == "aborted" })
+	}
+}
+
+func TestSiblingSweepsOnSuspicion(t *testing.T) {
+	t.Parallel()
+	d := newDatabase()
+	c := start(t, "abw", func(cfg *commit.Config) {
+		if cfg.SweepInterval = time.Hour; cfg.Name != "w" {
+			cfg.Resources["db"] = struct{ commit.Lister }{d}
+		}
+	})
+	d.await(t, "the first sweeps", func() bool { return d.sweeps == 2 })
+	c.stallDisk("b")
+	tx := c.begin("b", "")
+	tx.Add("b", "db", nil)
+	c.submit(tx)
+	key := d.awaitPrepared(t)
+	c.awaitStatus("aw", "the news", func(s commit.Status) bool { return s.Open == 1 })
+	c.Crash("b")
+	d.await(t, "the abort", func() bool { return d.ended[key] == "aborted" })
+}
+
+func TestForceEndsAnOrphan(t *testing.T) {
+	t.Parallel()
+	c, d := startWithDatabase(t, func(cfg *commit.Config) { cfg.VoteTimeout = 500 * time.Millisecond })
+	key := protocol.Key{Log: 7, Tx: protocol.ID{Boot: 7, Seq: 16}, Branch: 0xfff}.String()
+	id, err := commit.ParseID(key)
+	must(t, err)
+	d.do(func() { d.prepared[key] = true })
+	c.awaitStatus("b", "the orphan", func(s commit.Status) bool { return len(s.Resources[0].Orphans) == 1 })
+	must(t, unless(c.sites["b"].logs.count("tx=0000000000000007-16") == 1, "its ID was not logged"))
+	expectError(t, c.Node("a").Force(bounded(t), id, commit.Aborted, ""), "holds no record")
+	must(t, c.Node("b").Force(bounded(t), id, commit.Committed, "the other database has it"))
+	d.await(t, "the commit", func() bool { return d.ended[key] == "committed" })
+	c.awaitStatus("abw", "it to be kept", func(s commit.Status) bool { return s.KeptOutcomes == 1 })
 }

@@ -34,6 +34,8 @@ func (n *Node) SetPeer(p Peer) {
 	for _, s := range n.sweepers {
 		if c.Suspicion && !p.Drained() && s.responsible(p) {
 			s.hurry()
+		} else if !p.Suspected && !p.Stateless() && len(s.orphans) > 0 { // it may know their outcomes
+			s.at = n.now
 		}
 	}
 	if !p.Stateless() {

@@ -127,7 +127,7 @@ func (s *sweeper) onAnswer(k Key, outcome Outcome) {
 	case outcome.Final():
 		s.resolve(k, outcome)
 	case k.Log != s.cfg.Self.Log && s.now < o.since+patience:
-		s.at = min(s.at, o.since+patience)
+		s.at = min(s.at, o.since+patience, s.now+max(s.now-o.since, s.cfg.Linger))
 	default:
 		o.reported = true
 		s.alarm(Orphan, k.Tx, fmt.Sprintf("resource %q holds the prepared branch %v of transaction %v, and no reachable node can resolve it", s.Name, k, k.Tx))
