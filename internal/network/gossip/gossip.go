@@ -95,7 +95,6 @@ func New(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, scale: 1, log: cfg.Logger, warn: throttle.New(cfg.Logger),
 		changed: make(chan struct{}, 1), posted: make(chan struct{}, 1), outbox: outbox{mourned: map[string]bool{}},
-		joins: throttle.Budget{PerSecond: joinsPerSecond, Burst: joinBurst},
 	}
 	if cfg.WAN {
 		n.scale = 5
@@ -169,7 +168,7 @@ func (n *Node) SetSecrets(secrets [][]byte) error {
 }
 
 // Close frees the port, and waits for the node's goroutines, and so for the
-// last call of OnChange and Share. That can take one probe interval if a member
+// last call of OnChange and Share. That can take a probe interval, or four with a card, if a member
 // has just died. A node with no card has, to its peers, crashed.
 func (n *Node) Close() error {
 	n.control.Lock()

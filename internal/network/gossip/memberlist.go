@@ -37,12 +37,7 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	c.GossipInterval = c.ProbeInterval
 	// News rides on a fixed number of packets, whomever they go to. Pings to a
 	// boot in doubt can use up the default four, and leave a restart untold.
-	// Members with cards ask by notice instead, and may be many.
-	if n.cfg.Card == "" {
-		c.RetransmitMult = 8
-	} else {
-		c.GossipToTheDeadTime = n.scale * mourning
-	}
+	c.RetransmitMult = 8
 	c.PushPullInterval = n.scale * exchangeInterval
 	c.TCPTimeout = n.scale * streamTimeout
 	// Three probe intervals to refute a suspicion, however many nodes crash at
@@ -52,6 +47,13 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	// A late probe would cost both ends a TLS handshake, just when they are
 	// overloaded, and so make more probes late.
 	c.DisableTcpPings = true
+	if n.cfg.Card != "" {
+		// Members with cards may be hundreds, and have notices for what is urgent.
+		// So they repeat news less, wait longer on a suspicion that nobody confirms,
+		// and probe more slowly while their own probes fail.
+		c.RetransmitMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 4, 4
+		c.GossipToTheDeadTime = n.scale * mourning
+	}
 	return c
 }
 

@@ -46,9 +46,10 @@ func (n *Node) noteProbe(start time.Time) {
 
 // probeEnds returns a time by which any probe begun before now is over.
 func (n *Node) probeEnds() time.Time {
+	stretch := time.Duration(1 + n.list.Load().GetHealthScore())
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	now, longest := time.Now(), n.scale*probeInterval*21/20
+	now, longest := time.Now(), stretch*n.scale*probeInterval*21/20
 	switch {
 	case now.Before(n.probes.idleUntil):
 		return now

@@ -20,11 +20,13 @@ const (
 	stall        = time.Second // after which the others may have buried this node
 )
 
-// A join carries the whole view both ways, so joins are rationed. One that
-// fails at once costs next to nothing, and is bounded by maxAttempts alone.
+// A join carries the whole view both ways, so joins are rationed, and past a
+// small cluster the members share one ration. A join that fails at once costs
+// next to nothing, and is bounded by maxAttempts alone.
 const (
 	joinsPerSecond = 2
 	joinBurst      = 6
+	smallCluster   = 5
 	maxAttempts    = 16 // begun at one waking
 	maxPerName     = 3  // addresses of one host name that are joined at once
 )
@@ -42,7 +44,8 @@ type attempt struct {
 // goroutine, so one that hangs delays no other.
 func (n *Node) keepJoined() {
 	attempts := map[string]*attempt{}
-	stalled := false
+	var stalled bool
+	var announced time.Time
 	for pause := firstPause; n.ctx.Err() == nil; pause = min(2*pause, longestPause/2) {
 		now := time.Now()
 		wanted := map[string]*attempt{}
@@ -64,11 +67,12 @@ func (n *Node) keepJoined() {
 		}
 
 		n.sleep(n.scale * pause)
-		late := time.Since(now) > n.scale*(pause+stall)
-		if stalled && !late { // only now, lest it add to the load that stalls it
-			n.announce()
+		if time.Since(now) > n.scale*(pause+stall) {
+			stalled = true
+		} else if stalled && time.Since(announced) > n.scale*exchangeInterval/2 {
+			stalled, announced = false, time.Now()
+			n.announce() // only now, lest it add to the load that stalls the node
 		}
-		stalled = late
 	}
 }
 
@@ -94,6 +98,8 @@ func (n *Node) try(a *attempt) {
 
 	n.mu.Lock()
 	missing := slices.DeleteFunc(found, func(at netip.AddrPort) bool { return n.view.listedAt[at] > 0 })
+	share := min(1, smallCluster/float64(len(n.view.listedAt)))
+	n.joins.PerSecond, n.joins.Burst = share*joinsPerSecond, max(1, share*joinBurst)
 	afforded := 0
 	for afforded < min(len(missing), maxPerName) && n.joins.Take(time.Now()) {
 		afforded++

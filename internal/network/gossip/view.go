@@ -3,6 +3,8 @@ package gossip
 import (
 	"net/netip"
 	"time"
+
+	"github.com/nbac/nbac/internal/network/throttle"
 )
 
 // maxMembers bounds the view. Dead members make room for new ones.
@@ -23,10 +25,11 @@ const maxAsks = 3
 // not wait for memberlist's timers.
 type boot struct {
 	profile
-	listed bool
-	heard  time.Time // when it last spoke for itself
-	asks   int       // unanswered so far
-	lapsed bool      // it has been alive and unlisted for a while
+	listed   bool
+	heard    time.Time // when it last spoke for itself
+	asks     int       // unanswered so far
+	answered bool      // it has spoken since memberlist last did
+	lapsed   bool      // it has been alive and unlisted for a while
 }
 
 // view turns what is heard of boots into one member for each name. It does no
@@ -40,6 +43,8 @@ type view struct {
 	doubted  map[*boot]time.Time         // when each is next looked at
 	dirty    map[string]bool             // names whose boots have changed
 	contests map[string]time.Time        // when each contested name is next looked into
+
+	inquiries throttle.Budget // into doubted boots
 
 	members map[string]Member // by name
 	known   map[string]string // addresses to rejoin, by name
@@ -55,7 +60,7 @@ type review struct {
 
 func newView(self Member, interval time.Duration) view {
 	return view{
-		self: self, interval: interval,
+		self: self, interval: interval, inquiries: throttle.Budget{PerSecond: 5, Burst: 30},
 		boots: map[string]map[uint64]*boot{}, listedAt: map[netip.AddrPort]int{}, doubted: map[*boot]time.Time{},
 		dirty: map[string]bool{}, contests: map[string]time.Time{},
 		members: map[string]Member{self.Name: self}, known: map[string]string{},
@@ -91,7 +96,7 @@ func (v *view) list(p profile, listed bool) {
 			delete(v.listedAt, b.at)
 		}
 	}
-	b.listed, b.lapsed = listed, false
+	b.listed, b.answered, b.lapsed = listed, false, false
 	switch {
 	case listed:
 		b.Alive, b.asks = !b.closed, 0
@@ -109,7 +114,7 @@ func (v *view) hear(p profile, now time.Time) {
 		return
 	}
 	b := v.merge(p)
-	b.Alive, b.heard, b.asks = !b.closed, now, 0
+	b.Alive, b.answered, b.heard, b.asks = !b.closed, true, now, 0
 	if delete(v.doubted, b); !b.listed {
 		v.doubted[b] = now.Add(recheckProbes * v.interval)
 	}
@@ -148,8 +153,13 @@ func (v *view) question(b *boot, now time.Time, r *review) {
 	case !b.Alive: // memberlist has had its time to agree
 		b.Alive, b.asks = b.listed && !b.closed, 0
 		delete(v.doubted, b)
+	case b.asks == 0 && !v.inquiries.Take(now):
+		if b.listed || b.answered {
+			return // it can wait
+		}
+		b.Alive = false // memberlist's word has to do
 	case b.asks < maxAsks:
-		b.lapsed = !b.listed && !b.heard.IsZero() && now.Sub(b.heard) < 2*recheckProbes*v.interval
+		b.lapsed = b.answered && !b.listed
 		b.asks++
 		v.doubted[b] = now.Add(v.interval / 2)
 		r.ask = append(r.ask, b.profile)
@@ -279,7 +289,7 @@ func (v *view) restart(self Member, now time.Time) {
 		v.dirty[name] = true
 		for _, b := range boots {
 			b.listed, b.Alive = false, b.Alive && b.Boot != v.self.Boot
-			b.lapsed, v.doubted[b] = true, now.Add(recheckProbes*v.interval)
+			b.answered, b.lapsed, v.doubted[b] = true, true, now.Add(recheckProbes*v.interval)
 		}
 	}
 	v.self, v.members[self.Name] = self, self

@@ -36,6 +36,9 @@ func (n *Node) tend() {
 	if n.beatDue {
 		n.beatDue = false
 		n.view.beat()
+		if n.deaf(now) {
+			n.view.reopen()
+		}
 	}
 	for m := range n.view.open {
 		n.view.review(m, now)
@@ -48,7 +51,7 @@ func (n *Node) tend() {
 		if dialling || seeking || m.failedAt != 0 && m.alive {
 			continue
 		}
-		if delete(n.view.open, m); m.holder == nil && !m.alive {
+		if delete(n.view.open, m); m.holder == nil && !m.alive && n.view.members[m.name] == m {
 			delete(n.view.members, m.name)
 		}
 	}
@@ -59,9 +62,15 @@ func (n *Node) tend() {
 
 // reach dials m if that is due, and reports whether m still needs a direct link.
 func (n *Node) reach(m *member, now uint64, wall time.Time) bool {
-	addr, l := m.need(now)
-	if addr == "" || n.failed.Load() {
-		return m.socket != nil
+	addr, l := m.need(now, n.deaf(now))
+	if n.failed.Load() {
+		return false
+	}
+	if m.check = m.check && addr == "" && m.cold(); m.check {
+		n.knock(m, now, wall)
+	}
+	if addr == "" {
+		return m.socket != nil || m.check
 	}
 	if m.socket == nil && now >= m.due && (l == messages || !n.dialer.untried[addr]) {
 		if f := n.dialer.begin(l, now, wall); f != nil {
@@ -82,20 +91,48 @@ func (n *Node) reach(m *member, now uint64, wall time.Time) bool {
 	return true
 }
 
+// knock connects to m and hangs up, which costs neither end a handshake.
+func (n *Node) knock(m *member, now uint64, wall time.Time) {
+	f := n.dialer.begin(introductions, now, wall)
+	if f == nil {
+		return
+	}
+	m.check = false
+	sought, addr := m.holder.Identity, m.holder.addr
+	n.running.Go(func() {
+		socket, err := n.dialTCP(addr)
+		if err == nil {
+			_ = socket.Close()
+		}
+		n.update(func() {
+			n.dialer.end(f)
+			n.blame(m, sought, Identity{}, err)
+			n.tend()
+		})
+	})
+}
+
 // dialled takes the end of a direct dial.
 func (n *Node) dialled(m *member, sought, found Identity, err error) {
 	now := n.clock.now()
-	m.socket, m.check = nil, false
+	m.socket = nil
 	if err == nil && m.holder.direct() && m.holder.Identity == found {
 		return
 	}
 	m.pause = min(max(1, 2*m.pause), redialTicks)
 	m.due = now + m.pause
 	m.conclude(found, err)
+	n.blame(m, sought, found, err)
+}
+
+// blame suspects a boot at once if a dial shows that it is gone. Any other
+// failure may be the network's, and then a relay can still be in time.
+func (n *Node) blame(m *member, sought, found Identity, err error) {
 	if p := m.holder; p == nil || p.Identity != sought || p.conn != nil {
 		return
 	}
-	// Any other failure may be the network's, and then a relay can still be in time.
+	now := n.clock.now()
+	n.view.open[m] = true
 	refused := isRefusal(err) && !m.detoured
 	if refused || found != sought && found != (Identity{}) || errors.Is(err, errBarred) {
 		m.fail(now)

@@ -30,7 +30,7 @@ type member struct {
 	failedAt    uint64 // when a link or a dial last failed it; 0 if that is forgiven
 	wantedUntil uint64 // there has lately been a message for it
 	errandUntil uint64 // a search wants a word with it
-	check       bool   // an unused link broke, and one dial is to find out why
+	check       bool   // an unused link broke, and a knock is to tell whether its process has died
 	detoured    bool   // its last link was relayed, so a refused dial proves nothing
 
 	attempt
@@ -76,7 +76,8 @@ func (m *member) wanted(now uint64) bool {
 }
 
 // need returns where m is to be dialled and on which account, or no address.
-func (m *member) need(now uint64) (addr string, l lane) {
+// Whoever is not wanted is left to gossip, unless this node is deaf to that.
+func (m *member) need(now uint64, deaf bool) (addr string, l lane) {
 	p, retry := m.holder, repairs
 	if m.pause == 0 {
 		retry = introductions
@@ -92,12 +93,14 @@ func (m *member) need(now uint64) (addr string, l lane) {
 		return p.addr, messages
 	case m.cold() && now < m.errandUntil:
 		return p.addr, detours
-	case m.cold() && !m.check, p.stateless && !m.alive && !m.wanted(now):
-		return "", 0
-	case m.vouched():
+	case m.wanted(now) && m.vouched():
 		return p.addr, introductions
+	case m.wanted(now):
+		return p.addr, retry
+	case deaf && m.suspected() && (m.alive || !p.stateless):
+		return p.addr, repairs
 	}
-	return p.addr, retry
+	return "", 0
 }
 
 // missed reports whether a way round to m is to be sought.

@@ -49,6 +49,9 @@ func (n *Node) HearPosition(r Rumor, synced uint64) {
 	}
 }
 
+// deaf reports whether gossip's probes have long gone unanswered, as when UDP is blocked.
+func (n *Node) deaf(now uint64) bool { return now >= n.probedAt+forgiveTicks }
+
 // lose takes a closed connection out of the view. A peer that is needed is
 // suspected at once, unless another connection has taken over.
 func (n *Node) lose(c *conn) {
@@ -63,9 +66,11 @@ func (n *Node) lose(c *conn) {
 		p.conn, m.wantedUntil = nil, max(m.wantedUntil, c.wantedUntil.Load())
 		m.due = max(m.due, c.born+failingTicks) // a link that breaks at once is not remade at once
 		p.left = p.left || errors.Is(c.cause, errLeft) || c.wire == 1 && p.leaving && goodbye
-		if m.check = true; goodbye || m.wanted(now) || !m.vouched() {
+		if goodbye || m.wanted(now) || !m.vouched() {
 			m.fail(now)
 			lost = !p.leaving && !goodbye
+		} else {
+			m.check = !errors.Is(c.cause, errSilent) && c.via == ""
 		}
 		n.view.review(n.view.member(m.name), now)
 	})

@@ -26,7 +26,7 @@ func (n *Node) restIfIdle(c *conn, now uint64) {
 		n.mimic(now + mimicTicks)
 	}
 	// Gossip has to take over the watch, and cannot if its probes go unanswered.
-	if !m.vouched() || n.probedAt == 0 || now >= n.probedAt+forgiveTicks {
+	if !m.vouched() || n.probedAt == 0 || n.deaf(now) {
 		c.keep(forgiveTicks)
 	}
 	idle := c.wire > 1 && now >= c.keptUntil.Load()

@@ -60,6 +60,15 @@ func (v *view) member(name string) *member {
 	return m
 }
 
+// reopen has every suspected member tended.
+func (v *view) reopen() {
+	for _, m := range v.members {
+		if m.suspected() {
+			v.open[m] = true
+		}
+	}
+}
+
 // held returns the member whose name the log holds, if it holds one.
 func (v *view) held(log uint64) *member {
 	if p := v.logs[log]; p != nil {
