@@ -216,3 +216,35 @@ func TestAnotherLoginNeedsTheFirstOnesRole(t *testing.T) {
 		t.Error("the row is missing")
 	}
 }
+
+func TestLoginsThatActAsOneRoleFinishEachOthersBranches(t *testing.T) {
+	t.Parallel()
+	server := sqltest.Shared(t, sqltest.Postgres)
+	db := server.NewDatabase(t, schema)
+	var logins [2]*sqltest.Database
+	for i := range logins {
+		login := *db
+		login.User = server.NewDatabase(t).User
+		sqltest.Exec(t, server.Admin, "GRANT "+db.User+" TO "+login.User, "ALTER ROLE "+login.User+" SET role = "+db.User)
+		logins[i] = &login
+	}
+	b := sqltest.Branch(insert("k"))
+	sqltest.Must(t, openWith(t, sqltest.NewPooler(t, logins[0], 1).DSN, postgres.Options{}).Prepare(t.Context(), b))
+	sqltest.Must(t, openWith(t, sqltest.NewPooler(t, logins[1], 1).DSN, postgres.Options{}).Commit(t.Context(), b))
+	if sqltest.Int(t, db.DB, "SELECT count(*) FROM kv") != 1 {
+		t.Error("the row is missing")
+	}
+
+	// The role of the first login's sessions is the login, whatever it acts as.
+	first := openWith(t, logins[0].On(t, server).DSN, postgres.Options{})
+	m := sqltest.Bind(t, first)
+	_, err := first.Work(t.Context(), b.Tx, func(context.Context, pgx.Tx) error { return nil })
+	sqltest.Must(t, err)
+	sqltest.Must(t, openWith(t, logins[0].On(t, server).DSN, postgres.Options{}).Disown(t.Context(), m.Prefix))
+	proctest.Eventually(t, func() error {
+		if sqltest.Int(t, server.Admin, "SELECT count(*) FROM pg_stat_activity WHERE application_name = '"+m.Prefix+"'") > 0 {
+			return errors.New("the work is still there")
+		}
+		return nil
+	})
+}

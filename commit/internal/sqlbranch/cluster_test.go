@@ -221,7 +221,11 @@ func TestAnOrphanThatNobodyKnowsIsReported(t *testing.T) {
 		p, b := at("b", "db", db), sqltest.Branch(credit(0, 1))
 		operator := p.alone(t)
 		must(t, operator.Prepare(t.Context(), b))
-		node := start(t, p).Node("b")
+		o := options(p)
+		o.Configure = func(cfg *commit.Config) { // it could be another cluster's for two vote timeouts
+			cfg.SweepInterval, cfg.VoteTimeout = 100*time.Millisecond, 200*time.Millisecond
+		}
+		node := integration.Start(t, o).Node("b")
 		reports := func(want ...string) func() error {
 			return func() error {
 				if got := node.Status().Resources[0].Orphans; !slices.Equal(got, want) {

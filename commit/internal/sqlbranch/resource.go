@@ -13,12 +13,8 @@ import (
 
 // Face is what a node sees of a Resource.
 type Face interface {
-	commit.Lister
+	commit.Adoptable
 	commit.Holder
-
-	// Disown ends the sessions in which the member whose keys start with
-	// keyPrefix has work that is not prepared, where the server allows that.
-	Disown(ctx context.Context, keyPrefix string) error
 
 	// Identity names the database, so that a node can tell its replicas.
 	Identity(ctx context.Context) string
