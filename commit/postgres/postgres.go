@@ -54,9 +54,9 @@ type Options struct {
 	FinishDSN string
 }
 
-// Resource is one database, for [commit.Config.Resources]. It is a
-// [commit.Lister] and a [commit.Holder], whose methods, and Disown and Identity, are for its
-// node alone.
+// Resource is one database, for [commit.Config.Resources]. It is
+// [commit.Adoptable] and a [commit.Holder], whose methods, and Identity, are for
+// its node alone.
 type Resource struct {
 	face
 	branches *sqlbranch.Resource[pgx.Tx]
