@@ -82,12 +82,8 @@ func TestGRPC(t *testing.T) {
 		"a temporary failure travels back": func(c *fleet.Case) {
 			var calls atomic.Int32
 			s := serveRPC(c, c.Stock, func(ctx context.Context, r *fleet.Replica, arg string) error {
-				kill := "KILL CONNECTION_ID()"
-				if c.Kind == sqltest.Postgres {
-					kill = "SELECT pg_terminate_backend(pg_backend_pid())"
-				}
 				if calls.Add(1) == 1 {
-					_, _ = r.SQL.ExecContext(ctx, kill)
+					c.Break(ctx, r)
 				}
 				return c.Put(ctx, r, arg)
 			})

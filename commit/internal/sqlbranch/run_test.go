@@ -127,13 +127,9 @@ func TestRunOnDatabases(t *testing.T) {
 			c.Holds(c.Stock, "row=2")
 		},
 		"a broken connection is tried again": func(c *fleet.Case) {
-			kill := "KILL CONNECTION_ID()"
-			if c.Kind == sqltest.Postgres {
-				kill = "SELECT pg_terminate_backend(pg_backend_pid())"
-			}
 			c.Committed(c.Run(func(ctx context.Context) error {
 				if c.Tries == 1 {
-					_, _ = c.Origin.SQL.ExecContext(ctx, kill)
+					c.Break(ctx, c.Origin)
 				}
 				_ = c.Put(ctx, c.Origin, "second")
 				return nil

@@ -85,6 +85,17 @@ func (c *Case) Bump(ctx context.Context, r *Replica, id string) error {
 	return nil
 }
 
+// Break has the server end the connection that a context's transaction uses at a replica.
+func (c *Case) Break(ctx context.Context, r *Replica) {
+	kill := "SELECT pg_terminate_backend(pg_backend_pid())"
+	if c.Kind != sqltest.Postgres {
+		var id string // CONNECTION_ID() can be 0 on MariaDB
+		_ = r.SQL.QueryRowContext(ctx, c.SQL("SELECT id FROM information_schema.processlist WHERE info LIKE '%items breaks%'")).Scan(&id)
+		kill = "KILL " + id
+	}
+	_, _ = r.SQL.ExecContext(ctx, kill)
+}
+
 // Run runs a transaction at the origin, which inserts the row "order" and then calls f.
 func (c *Case) Run(f func(context.Context) error, options ...commit.TxOption) error {
 	c.Tries = 0

@@ -108,7 +108,7 @@ func (f *Fleet) Service(t *testing.T, name string, o Options) *Service {
 	for range 2 {
 		r := &Replica{mux: http.NewServeMux()}
 		resource := r.connect(t, f.Kind, dsn, o)
-		r.Node = f.open(t, commit.Config{Name: fmt.Sprint(name, f.serial.Add(1)), Dir: t.TempDir(), Resources: map[string]commit.Resource{name: resource}})
+		r.Node = f.open(t, commit.Config{Stateless: true, Resources: map[string]commit.Resource{name: resource}})
 		r.Server = serve(t, r.mux, o.TLS)
 		s.Replicas = append(s.Replicas, r)
 	}
