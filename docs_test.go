@@ -2,8 +2,10 @@ package nbac
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -16,15 +18,37 @@ func read(t *testing.T, path string) string {
 	return string(text)
 }
 
-func TestReadmeQuotesTheExample(t *testing.T) {
-	example := strings.Join(strings.Fields(read(t, "commit/example_test.go")), " ")
-	blocks := regexp.MustCompile("(?s)```go\r?\n(.*?)```").FindAllStringSubmatch(read(t, "README.md"), -1)
-	if len(blocks) == 0 {
-		t.Fatal("the README has no example")
+func goBlocks(t *testing.T, page string) (blocks []string) {
+	for _, match := range regexp.MustCompile("(?s)```go\r?\n(.*?)```").FindAllStringSubmatch(read(t, page), -1) {
+		blocks = append(blocks, match[1])
 	}
-	for _, block := range blocks {
-		if !strings.Contains(example, strings.Join(strings.Fields(block[1]), " ")) {
-			t.Errorf("this is not in commit/example_test.go, so nothing runs it:\n%s", block[1])
+	if len(blocks) == 0 {
+		t.Fatalf("%s has no example", page)
+	}
+	return blocks
+}
+
+func TestReadmeQuotesTheExamples(t *testing.T) {
+	examples := strings.Join(strings.Fields(read(t, "examples/transfer/main.go")+read(t, "examples/shop/stock.go")), " ")
+	for _, block := range goBlocks(t, "README.md") {
+		if !strings.Contains(examples, strings.Join(strings.Fields(block), " ")) {
+			t.Errorf("this is in no example, so nothing runs it:\n%s", block)
+		}
+	}
+}
+
+func TestWalkThroughCompiles(t *testing.T) {
+	programs := slices.DeleteFunc(goBlocks(t, "docs/services.md"), func(block string) bool { return !strings.HasPrefix(block, "package main") })
+	if len(programs) != 2 {
+		t.Fatalf("found %d programs, want one for each service", len(programs))
+	}
+	for _, program := range programs {
+		file := filepath.Join(t.TempDir(), "main.go")
+		if err := os.WriteFile(file, []byte(program), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if out, err := exec.CommandContext(t.Context(), "go", "vet", file).CombinedOutput(); err != nil {
+			t.Errorf("%v\n%s", err, out)
 		}
 	}
 }

@@ -48,11 +48,12 @@ func Example() {
 		peers = append(peers, node.Addr())
 	}
 
-	ctx := context.Background()
-	tx := node.Begin(ctx)
-	tx.Add("a", "printer", []byte("order placed"))
-	tx.Add("b", "printer", []byte("stock reserved"))
-	if err := tx.Commit(ctx); err != nil {
+	err = node.Run(context.Background(), func(_ context.Context, tx *commit.Tx) error {
+		tx.Add("a", "printer", []byte("order placed"))
+		tx.Add("b", "printer", []byte("stock reserved"))
+		return nil
+	})
+	if err != nil {
 		log.Fatal(err) // matches commit.ErrAborted or commit.ErrInDoubt
 	}
 	// Unordered output:

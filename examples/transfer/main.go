@@ -10,6 +10,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"database/sql"
 	"errors"
 	"flag"
 	"fmt"
@@ -17,8 +18,6 @@ import (
 	"os/signal"
 	"strings"
 	"time"
-
-	"github.com/jackc/pgx/v5"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/mysql"
@@ -91,7 +90,7 @@ func run(cfg commit.Config, pgDSN, myDSN string, amount int64) (err error) {
 		return err
 	}
 	if amount != 0 {
-		if err := b.transfer(ctx, amount); err != nil {
+		if err := transfer(ctx, b.node, b.pg.SQL(), b.my.SQL(), amount); err != nil {
 			return err
 		}
 	}
@@ -110,52 +109,43 @@ const createTable = `CREATE TABLE IF NOT EXISTS transfer_accounts (
 func (b bank) openAccounts(ctx context.Context) error {
 	const insert = "INSERT INTO transfer_accounts VALUES (1, 100) "
 	for _, statement := range []string{createTable, insert + "ON CONFLICT (id) DO UPDATE SET id = 1"} {
-		if _, err := b.pg.Pool().Exec(ctx, statement); err != nil {
+		if _, err := b.pg.SQL().ExecContext(ctx, statement); err != nil {
 			return fmt.Errorf("opening the account in PostgreSQL: %w", err)
 		}
 	}
 	for _, statement := range []string{createTable, insert + "ON DUPLICATE KEY UPDATE id = 1"} {
-		if _, err := b.my.DB().ExecContext(ctx, statement); err != nil {
+		if _, err := b.my.SQL().ExecContext(ctx, statement); err != nil {
 			return fmt.Errorf("opening the account in MariaDB or MySQL: %w", err)
 		}
 	}
 	return nil
 }
 
-func (b bank) transfer(ctx context.Context, amount int64) error {
-	tx := b.node.Begin(ctx)
-	defer tx.Abort() //nolint:errcheck // it does nothing after Commit
-
-	debit, err := b.pg.Work(ctx, tx.ID(), func(ctx context.Context, db pgx.Tx) error {
-		_, err := db.Exec(ctx, "UPDATE transfer_accounts SET balance = balance - $1 WHERE id = 1", amount)
+func transfer(ctx context.Context, node *commit.Node, pg, my *sql.DB, amount int64) error {
+	var id commit.ID
+	err := node.Run(ctx, func(ctx context.Context, tx *commit.Tx) error {
+		id = tx.ID()
+		_, err := pg.ExecContext(ctx, "UPDATE transfer_accounts SET balance = balance - $1 WHERE id = 1", amount)
+		if err != nil {
+			return err
+		}
+		_, err = my.ExecContext(ctx, "UPDATE transfer_accounts SET balance = balance + ? WHERE id = 1", amount)
 		return err
 	})
-	if err != nil {
-		return fmt.Errorf("nothing was moved: %w", err)
+	switch {
+	case err == nil:
+		fmt.Printf("committed %v\n", id)
+	case !errors.Is(err, commit.ErrInDoubt):
+		err = fmt.Errorf("nothing was moved: %w", err)
 	}
-	tx.AddReceipt(debit)
-
-	credit, err := b.my.Work(ctx, tx.ID(), func(ctx context.Context, db *mysql.Tx) error {
-		_, err := db.ExecContext(ctx, "UPDATE transfer_accounts SET balance = balance + ? WHERE id = 1", amount)
-		return err
-	})
-	if err != nil {
-		return fmt.Errorf("nothing was moved: %w", err)
-	}
-	tx.AddReceipt(credit)
-
-	if err := tx.Commit(ctx); err != nil {
-		return err
-	}
-	fmt.Printf("committed %v\n", tx.ID())
-	return nil
+	return err
 }
 
 // show makes two reads, which are no snapshot: a transfer could fall between them.
 func (b bank) show(ctx context.Context) error {
 	const query = "SELECT balance FROM transfer_accounts WHERE id = 1"
 	var inPG, inMy int64
-	if err := errors.Join(b.pg.Pool().QueryRow(ctx, query).Scan(&inPG), b.my.DB().QueryRowContext(ctx, query).Scan(&inMy)); err != nil {
+	if err := errors.Join(b.pg.SQL().QueryRowContext(ctx, query).Scan(&inPG), b.my.SQL().QueryRowContext(ctx, query).Scan(&inMy)); err != nil {
 		return err
 	}
 	fmt.Printf("postgres %d, mysql %d\n", inPG, inMy)
