@@ -74,6 +74,10 @@ func (n *Node) Join(ctx context.Context, ticket, transport, addr string) (contex
 	if err != nil {
 		return nil, nil, err
 	}
+	const unsigned = "the cluster has no Secret, so anyone who reaches this service can sign a transaction, and have a call passed on to any address"
+	if host, _, _ := net.SplitHostPort(addr); len(n.cfg.Secret) == 0 && !net.ParseIP(host).IsLoopback() && n.misuses.fresh(unsigned) {
+		n.logger.Warn(unsigned)
+	}
 	n.mu.Lock()
 	draining := n.draining
 	n.mu.Unlock()

@@ -139,6 +139,19 @@ func TestOtherTransportsCanCarry(t *testing.T) {
 	}), "an echo bears no acknowledgement")
 }
 
+func TestRunAddsAnywhere(t *testing.T) {
+	t.Parallel()
+	c := start(t, "abw")
+	var id commit.ID
+	must(t, c.Node("w").Run(bounded(t), func(_ context.Context, tx *commit.Tx) error {
+		id = tx.ID()
+		tx.Add(commit.Anywhere, "ledger", []byte(id.String()))
+		return nil
+	}))
+	applied := c.sites["a"].of(id).applied + c.sites["b"].of(id).applied
+	must(t, unless(applied == 1, "it was applied %d times", applied))
+}
+
 func TestSlog(t *testing.T) {
 	t.Parallel()
 	var logs logBuffer

@@ -90,7 +90,7 @@ func TestWhatProxiesDo(t *testing.T) {
 			var cached http.Header
 			route.Tamper = func(req *Request, send sender) (*http.Response, error) {
 				if cached != nil {
-					return &http.Response{StatusCode: 200, Header: cached, Body: http.NoBody}, nil
+					return &http.Response{StatusCode: http.StatusOK, Header: cached, Body: http.NoBody}, nil
 				}
 				resp, err := send(req)
 				if err == nil {

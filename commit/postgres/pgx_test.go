@@ -5,10 +5,12 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/internal/testkit/fleet"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
@@ -101,6 +103,17 @@ func TestPgxHandle(t *testing.T) {
 			} {
 				c.Doomed(c.Run(ignoring(c, use)), "duplicate key")
 			}
+		},
+		"a statement from within another ends with the session": func(c *fleet.Case) {
+			c.Committed(c.Run(ignoring(c, func(ctx context.Context, db sqlcDBTX) {
+				_, _ = db.CopyFrom(ctx, pgx.Identifier{c.Table}, []string{"id"}, pgx.CopyFromFunc(func() ([]any, error) {
+					if id, _ := commit.Current(ctx); c.Tries == 1 {
+						time.AfterFunc(200*time.Millisecond, func() { c.Origin.Postgres.Release(id) })
+						_, _ = db.Exec(ctx, "SELECT 1")
+					}
+					return nil, nil
+				}))
+			})), 2, "order", "")
 		},
 		"a context that has ended is an error": func(c *fleet.Case) {
 			var kept context.Context

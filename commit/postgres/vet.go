@@ -10,7 +10,7 @@ var errEnding = errors.New("a statement in a transaction must not end it: use Be
 
 var (
 	// inert matches comments and quoted text: a block comment and a dollar quote by their start.
-	inert  = regexp.MustCompile(`(?s)--[^\n]*|/\*|\b[eE]'(?:[^'\\]|\\.|'')*'|'[^']*'|"[^"]*"|\B\$(?:[\pL_][\pL\d_]*)?\$`)
+	inert  = regexp.MustCompile(`(?s)--[^\r\n]*|/\*|\b[eE]'(?:[^'\\]|\\.|'')*'|'[^']*'|"[^"]*"|\B\$(?:[\pL_][\pL\d_]*)?\$`)
 	ending = regexp.MustCompile(`(?i)^\s*(?:(?:COMMIT|END|ABORT|PREPARE\s+TRANSACTION)\b|ROLLBACK(?:\s+WORK|\s+TRANSACTION)?\s*(?:AND\b|$))`)
 )
 

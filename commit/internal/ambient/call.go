@@ -104,7 +104,7 @@ func (p *Part) queue(ctx context.Context, target string) (next func()) {
 func (c *Call) Answered(signed string) bool {
 	p := c.part
 	var r report
-	if !p.host.verify(signed, &r) || r.Call != c.number {
+	if !p.host.verify(signed, &r) || r.Call != c.number || slices.ContainsFunc(r.Work.Tallies, Tally.absurd) {
 		return false
 	}
 	defer c.land()

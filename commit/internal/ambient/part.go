@@ -88,22 +88,28 @@ func (p *Part) Tx() string { return p.tx }
 // Awaits reports whether p is waiting for a call that has led to other.
 func (p *Part) Awaits(other *Part) bool { return slices.Contains(other.callers, p.call) }
 
-// Doom notes d, and returns the doom that stands. That is the first, since later
-// failures mostly follow from it. But nothing is repeated after work outside.
-func (p *Part) Doom(d *Doom) *Doom {
+// Doom notes d. The first doom stands, since later failures mostly follow from
+// it. But nothing is repeated after work outside.
+func (p *Part) Doom(d *Doom) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return p.note(d)
+	p.note(d)
 }
 
-func (s *share) note(d *Doom) *Doom {
-	if s.over {
+// Fail is Doom, and returns the doom that stands.
+func (p *Part) Fail(d *Doom) *Doom {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.note(d); p.over {
 		return d
 	}
-	if s.doom == nil || d.Outside && !s.doom.Outside {
+	return p.doom
+}
+
+func (s *share) note(d *Doom) {
+	if !s.over && (s.doom == nil || d.Outside && !s.doom.Outside) {
 		s.doom = d
 	}
-	return s.doom
 }
 
 // Doomed returns the doom, or nil.
@@ -140,7 +146,8 @@ func (p *Part) admit() error {
 		p.note(Permanent(ErrEnded))
 		return ErrEnded
 	case p.sealed:
-		return p.note(Permanent(errSealed))
+		p.note(Permanent(errSealed))
+		return p.doom
 	case p.doom != nil:
 		return p.doom
 	}

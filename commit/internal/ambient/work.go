@@ -19,6 +19,11 @@ type Tally struct {
 	Count int `json:"count"`
 }
 
+// MaxCount bounds a tally, so that its receipts fit the default limit on a payload.
+const MaxCount = 100_000
+
+func (t Tally) absurd() bool { return t.Count < 1 || t.Count > MaxCount }
+
 // Work is what a part has gathered.
 type Work struct {
 	Branches []Item  `json:"branches,omitempty"` // from Tx.Add

@@ -87,6 +87,23 @@ var handleCases = fleet.Cases{
 			c.Errorf("there are %d rows, and %d of those that were to be kept", all, kept)
 		}
 	},
+	"a scope cannot commit past a failure that it has not undone": func(c *fleet.Case) {
+		script := func(statements ...string) func(context.Context) error {
+			return func(ctx context.Context) error {
+				_ = inScope(ctx, c, func(tx *sql.Tx) error {
+					for _, s := range statements {
+						_, _ = tx.Exec(c.SQL(s))
+					}
+					return tx.Commit()
+				}, "a")
+				return nil
+			}
+		}
+		const fail = "INSERT INTO items (id) VALUES ('a')"
+		c.Doomed(c.Run(script(fail)), "uplicate")
+		c.Doomed(c.Run(script(fail, "SAVEPOINT s", "ROLLBACK TO s")), "uplicate")
+		c.Committed(c.Run(script("SAVEPOINT s", fail, "rollback to savepoint s")), 1, "a order", "")
+	},
 	"a scope that is left open dooms": func(c *fleet.Case) {
 		var open *sql.Tx
 		c.Doomed(c.Run(func(ctx context.Context) error {
@@ -194,7 +211,7 @@ var handleCases = fleet.Cases{
 				c.Must(err)
 				_, err = tx.Exec(c.Insert(), "a")
 				sqltest.ExpectError(c, err, "still open")
-				return errors.Join(rows.Close(), tx.Commit())
+				return errors.Join(rows.Close(), tx.Rollback())
 			}))
 			rows, err := c.Origin.SQL.QueryContext(ctx, c.SQL("SELECT id FROM items"))
 			c.Must(err)

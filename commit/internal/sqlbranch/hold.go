@@ -46,6 +46,7 @@ type Hold struct {
 	mu      sync.Mutex // guards the rest, and is held while the server is awaited
 	unwatch func() bool
 	scope   bool
+	failed  scopeFailure
 	open    *statement // that whose rows are open
 	over    error      // why the turn has been given back
 }
@@ -74,7 +75,7 @@ func (h *Hold) exchange(f func() error) error {
 	returned := false
 	defer func() {
 		if !returned { // in a user's Scanner, say
-			h.release(h.part.Doom(ambient.Permanent(errors.New("a statement panicked"))))
+			h.release(h.part.Fail(ambient.Permanent(errors.New("a statement panicked"))))
 		}
 	}()
 	err := f()
@@ -93,6 +94,7 @@ func (h *Hold) Query(ctx context.Context, query func(context.Context, Conn) (clo
 	return h.exchange(func() error {
 		if h.scope {
 			if h.open != nil {
+				h.failed.note(errRowsOpen)
 				return errRowsOpen
 			}
 			if err := h.part.Admit(); err != nil {
@@ -148,7 +150,7 @@ func (h *Hold) finish(s *statement, err error) error {
 	if h.conn.Ended() {
 		doom := ambient.Permanent(errEndedIt)
 		doom.Outside = true
-		err = h.part.Doom(doom)
+		err = h.part.Fail(doom)
 	}
 	err = h.judge(s, err)
 	if s.done(); !h.scope {
@@ -164,12 +166,13 @@ func (h *Hold) judge(s *statement, err error) error {
 		return nil
 	}
 	if h.session.Err() != nil {
-		return h.part.Doom(lost(h.session))
+		return h.part.Fail(lost(h.session))
 	}
 	// Only a plain refusal by the server leaves a savepoint to go back to.
 	if doom := failure(s.ctx, h.conn.Heed(err), h.temporary); !h.scope || doom.Temporary() || s.ctx.Err() != nil {
 		h.part.Doom(doom)
 	}
+	h.failed.note(err)
 	return err
 }
 
@@ -218,7 +221,7 @@ func (h *Hold) revoke() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.over == nil {
-		h.release(h.part.Doom(lost(h.session)))
+		h.release(h.part.Fail(lost(h.session)))
 	}
 }
 
@@ -232,7 +235,7 @@ func (h *Hold) wind() bool {
 	switch {
 	case h.over != nil:
 	case h.scope:
-		h.release(h.part.Doom(ambient.Permanent(errScopeOpen)))
+		h.release(h.part.Fail(ambient.Permanent(errScopeOpen)))
 	case h.open == nil:
 		return false
 	default:

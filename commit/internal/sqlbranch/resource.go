@@ -84,7 +84,11 @@ func (r *Resource[T]) Recover(ctx context.Context, _ []commit.Branch) error {
 	clear(r.left)
 	r.db.Log().use(r.site.Logger)
 	r.mu.Unlock()
-	return r.check(ctx)
+	err := r.check(ctx)
+	if err == nil {
+		r.Identity(ctx) // so that no request has to wait for it
+	}
+	return err
 }
 
 // Close rolls back the work that is held, and closes the database's

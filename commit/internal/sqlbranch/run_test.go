@@ -21,7 +21,8 @@ import (
 
 func nothingMore(context.Context) error { return nil }
 
-// blocked starts a statement that waits for a lock, which is held until the case ends.
+// blocked starts a statement that waits for a lock, and returns what releases that
+// once the statement has been ended.
 func blocked(ctx context.Context, c *fleet.Case) (release func()) {
 	holder, err := c.Orders.DB.BeginTx(c.Ctx, nil)
 	c.Must(err)
@@ -30,15 +31,18 @@ func blocked(ctx context.Context, c *fleet.Case) (release func()) {
 	go c.Origin.SQL.ExecContext(ctx, c.SQL("INSERT INTO items VALUES ('held', 1)")) //nolint:errcheck // the mistake under test
 	running := "SELECT count(*) FROM information_schema.processlist WHERE info LIKE 'INSERT INTO items VALUES%'"
 	if c.Kind == sqltest.Postgres {
-		running = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'INSERT INTO items VALUES%' AND datname = current_database()"
+		running = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'INSERT INTO items VALUES%' AND datname = current_database() AND state = 'active'"
 	}
-	proctest.Eventually(c, func() error {
-		if sqltest.Int(c, c.Orders.DB.DB, c.SQL(running)) == 0 {
-			return errors.New("the statement has not reached the server")
-		}
-		return nil
-	})
-	return func() { _ = holder.Rollback() }
+	await := func(want int) {
+		proctest.Eventually(c, func() error {
+			if got := sqltest.Int(c, c.Orders.DB.DB, c.SQL(running)); got != want {
+				return fmt.Errorf("the server runs %d such statements, want %d", got, want)
+			}
+			return nil
+		})
+	}
+	await(1)
+	return func() { await(0); c.Must(holder.Rollback()) }
 }
 
 // crossing runs two transactions that each take one step, wait for the other to

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
+
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // A scope is what BeginTx makes inside a transaction: a savepoint. It keeps the
@@ -24,8 +27,47 @@ func (h *Hold) Begin(ctx context.Context, check func(context.Context, Conn) erro
 	})
 }
 
+// scopeFailure is the first error in a scope that no rollback has undone. MySQL
+// would commit the scope without that statement.
+type scopeFailure struct {
+	err    error
+	buried bool // under a later savepoint
+}
+
+func (f *scopeFailure) note(err error) {
+	if f.err == nil {
+		f.err = err
+	}
+}
+
+var savepointStatement = regexp.MustCompile(`(?i)^\s*(?:SAVEPOINT|(ROLLBACK)(?:\s+WORK|\s+TRANSACTION)?\s+TO)\b`)
+
+// Ran is told of each statement that succeeds in a scope, whose user may have
+// savepoints of its own, as GORM's nested transactions are.
+func (h *Hold) Ran(statement string) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.failed.err == nil {
+		return
+	}
+	switch match := savepointStatement.FindStringSubmatch(statement); {
+	case match == nil:
+	case match[1] == "":
+		h.failed.buried = true
+	case !h.failed.buried:
+		h.failed.err = nil
+	}
+}
+
 // Commit ends a scope, and keeps its work. The context is that of Begin.
-func (h *Hold) Commit(ctx context.Context) error { return h.end(ctx, "RELEASE "+scopeName) }
+func (h *Hold) Commit(ctx context.Context) error {
+	h.mu.Lock()
+	if err := h.failed.err; err != nil {
+		h.part.Doom(ambient.Permanent(err))
+	}
+	h.mu.Unlock()
+	return h.end(ctx, "RELEASE "+scopeName)
+}
 
 // Rollback ends a scope, and undoes its work.
 func (h *Hold) Rollback(ctx context.Context) error {

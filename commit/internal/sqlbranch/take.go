@@ -18,9 +18,6 @@ const (
 	// poolWait ends a deadlock among pools: two services whose connections are all
 	// held by transactions that call the other.
 	poolWait = 5 * time.Second
-
-	// maxUses keeps a branch's receipts within the default limit on a payload.
-	maxUses = 100_000
 )
 
 // Take returns a hold on the branch of the transaction that a context carries,
@@ -43,7 +40,7 @@ func (r *Resource[T]) Take(ctx context.Context) (*Hold, error) {
 		if !errors.As(err, &doom) {
 			doom = failure(ctx, err, func(err error) bool { return errors.Is(err, errClosed) || r.db.Temporary(err) })
 		}
-		h.release(part.Doom(doom))
+		h.release(part.Fail(doom))
 		return nil, doom
 	}
 	h.unwatch = context.AfterFunc(h.session, h.revoke)
@@ -57,7 +54,7 @@ func (r *Resource[T]) seat(ctx context.Context, h *Hold) error {
 	if err != nil {
 		return err
 	}
-	if err := s.await(ctx, h.part, max(r.options.LockTimeout, defaultLockTimeout)); err != nil {
+	if err := s.await(ctx, s.ctx, h.part, max(r.options.LockTimeout, defaultLockTimeout)); err != nil {
 		return err
 	}
 	h.turn, h.session = &s.turn, s.ctx
@@ -70,8 +67,8 @@ func (r *Resource[T]) seat(ctx context.Context, h *Hold) error {
 	receipt := ambient.Item{Node: s.site.Node, Resource: s.site.Resource, Payload: encodeReceipt(s.name.Session, aUse)}
 	first, err := h.part.Hold(holding[T]{r, s}, receipt)
 	if first {
-		if s.uses++; s.uses > maxUses {
-			return fmt.Errorf("the transaction has passed the limit of %d calls that use one database", maxUses)
+		if s.uses++; s.uses > ambient.MaxCount {
+			return fmt.Errorf("the transaction has passed the limit of %d calls that use one database", ambient.MaxCount)
 		}
 		err = h.part.Settle(ctx, s.site.Node)
 	}

@@ -47,7 +47,7 @@ var (
 
 // await is enter for a part that may be waiting for itself. It gives up once the
 // holder has been idle for so long, and sooner if the holder waits for this call.
-func (t *turn) await(ctx context.Context, part *ambient.Part, patience time.Duration) error {
+func (t *turn) await(ctx, session context.Context, part *ambient.Part, patience time.Duration) error {
 	const look = 100 * time.Millisecond
 	var idle time.Duration
 	for {
@@ -65,6 +65,8 @@ func (t *turn) await(ctx context.Context, part *ambient.Part, patience time.Dura
 		switch holder := t.holder.Load(); {
 		case ctx.Err() != nil:
 			return ctx.Err()
+		case session.Err() != nil:
+			return lost(session)
 		case idle > look && holder != nil && holder.Awaits(part):
 			return errCalledBack
 		case idle >= patience:

@@ -62,6 +62,9 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 		}
 		return err
 	})
+	if err == nil && c.scope != nil {
+		c.scope.Ran(query)
+	}
 	return result, err
 }
 
