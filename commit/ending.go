@@ -24,7 +24,7 @@ func (tx *Tx) Commit(ctx context.Context) (err error) {
 	if tx.lent != nil {
 		return tx.lent.refuse(tx)
 	}
-	if end := tx.submit(ctx); end != nil {
+	if end := tx.submit(ctx, false); end != nil {
 		defer func() { end(err) }()
 	}
 	if err = tx.result(tx.await(ctx, protocol.StageDecided)); errors.Is(err, ErrInDoubt) {
@@ -44,7 +44,7 @@ func (tx *Tx) Decide(ctx context.Context) (err error) {
 	if tx.lent != nil {
 		return tx.lent.refuse(tx)
 	}
-	if end := tx.submit(ctx); end != nil {
+	if end := tx.submit(ctx, true); end != nil {
 		defer func() { end(err) }()
 	}
 	return tx.result(tx.await(ctx, protocol.StageDecided))
@@ -92,6 +92,9 @@ var errGone = errors.New("it was forgotten first, after an eviction or at the en
 
 // await waits for a stage, or returns why it gave up.
 func (tx *Tx) await(ctx context.Context, want protocol.Stage) error {
+	if n := tx.node; want > protocol.StageDecided && tx.patient.Swap(false) {
+		n.step(func() { n.core.Await(tx.id.id) })
+	}
 	for {
 		tx.mu.Lock()
 		stage := tx.stage

@@ -65,6 +65,7 @@ func (n *Node) rememberPeers() {
 // dismiss tells the network of a member that is off the roster. That may call
 // back into the node, so it happens outside the lock.
 func (n *Node) dismiss(c protocol.RosterChange) {
+	delete(n.outbox.of, c.Log)
 	n.tasks.Go(func() {
 		if c.Evicted {
 			n.logger.Warn("member evicted", "member", c.Name, "log", logName(c.Log))
@@ -81,7 +82,18 @@ type handler Node
 func (h *handler) Receive(from mesh.Identity, batch []byte) (err error) {
 	n := (*Node)(h)
 	n.step(func() {
-		err = n.decoder.Batch(batch, func(m *protocol.Message) { n.core.Receive(protocol.Member(from), m) })
+		g := n.outbox.from(from)
+		var puzzled bool
+		puzzled, err = n.decoder.BatchFrom(g, batch, func(m *protocol.Message) {
+			if m.Kind == protocol.Puzzled {
+				g.Doubt()
+			} else {
+				n.core.Receive(protocol.Member(from), m)
+			}
+		})
+		if puzzled {
+			n.outbox.add(n.mesh, &protocol.Envelope{To: from.Log, Message: protocol.Message{Kind: protocol.Puzzled}})
+		}
 	})
 	return err
 }
@@ -89,6 +101,7 @@ func (h *handler) Receive(from mesh.Identity, batch []byte) (err error) {
 func (h *handler) PeerChanged(p mesh.Peer) {
 	n := (*Node)(h)
 	n.step(func() {
+		n.outbox.meet(p)
 		n.core.SetPeer(protocol.Peer{
 			Member: protocol.Member(p.Identity), Addr: p.Addr, Synced: p.Synced, Wire: p.Wire, Offers: protocol.Offers(p.Offers),
 			Suspected: p.Suspected, Leaving: p.Leaving, Left: p.Left,

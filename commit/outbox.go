@@ -11,6 +11,7 @@ import (
 type outbox struct {
 	parcels  []parcel // its capacity holds those of earlier steps, for their memory
 	messages uint64   // ever
+	glossaries
 }
 
 type parcel struct {
@@ -31,7 +32,7 @@ func (o *outbox) add(m *mesh.Mesh, e *protocol.Envelope) {
 		}
 		i = len(o.parcels)
 		o.parcels = slices.Grow(o.parcels, 1)[:i+1]
-		o.parcels[i].to = e.To
+		o.parcels[i].to, o.parcels[i].Glossary = e.To, o.of[e.To].Glossary
 	}
 	o.messages++
 	p := &o.parcels[i]

@@ -56,12 +56,13 @@ func (tx *Tx) end(branches []protocol.Branch, v protocol.Verdict, behind error) 
 
 // submit sends tx or aborts it, unless it has been claimed. It returns the end
 // of the trace's span, if there is one.
-func (tx *Tx) submit(ctx context.Context) (end func(error)) {
+func (tx *Tx) submit(ctx context.Context, patient bool) (end func(error)) {
 	branches, won := tx.claim(protocol.Verdict{}, nil)
 	if !won {
 		return nil
 	}
-	p := protocol.Proposal{Tx: tx.id.id, Branches: branches, Timeout: tx.voteTimeout}
+	tx.patient.Store(patient)
+	p := protocol.Proposal{Tx: tx.id.id, Branches: branches, Timeout: tx.voteTimeout, Patient: patient}
 	if t := tx.node.cfg.Tracer; t != nil {
 		p.Trace, end = tx.trace(ctx, t, branches)
 	}

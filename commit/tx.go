@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nbac/nbac/commit/internal/ambient"
@@ -23,6 +24,8 @@ type Tx struct {
 	voteTimeout, expiry time.Duration
 	tries               int   // for Run
 	lent                *lent // if it is Run's; then only node and id are set besides
+
+	patient atomic.Bool // it was submitted by Decide, and nobody has waited for more
 
 	// These are guarded by the node's lock.
 	submitted time.Time

@@ -114,11 +114,11 @@ func (n *Node) apply(t *tx) {
 // the record is on disk, for forgetting.
 func (n *Node) reportApplied(t *tx) {
 	t.setApplied()
-	if t.self != origin && !n.cfg.Self.Stateless() { // its Done waits for no disk
-		n.send(t, origin, Message{Kind: Applied})
+	if t.self != origin && !t.patient {
+		n.tallies.report(t, Applied)
 	}
 	t.hold = n.log(t, Record{Kind: AppliedRecord}, soon)
-	n.send(t, t.self, Message{Kind: Done})
+	n.send(t, t.self, &Message{Kind: Done})
 }
 
 func (t *tx) setApplied() {

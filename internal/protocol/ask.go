@@ -106,9 +106,9 @@ func (s *inquiries) answer(q *Message) *Message {
 	m.Desc, m.Marks, m.Verdict = t.desc, t.sharedMarks(), t.verdict
 	if t.hold <= s.synced { // evidence too must be on disk
 		m.QC.Acceptance = t.qc.State().Accepted
-		if t.votedYes() {
-			m.Marks[t.self] |= VotedYes
-		}
+	}
+	if m.Marks[t.self] &^= VotedYes; t.votedYes() && t.voteAt <= s.synced {
+		m.Marks[t.self] |= VotedYes
 	}
 	if !t.decided() {
 		m.Verdict = s.archive.Verdict(q.Tx) // it may have been inherited

@@ -28,11 +28,13 @@ func appendMember(b []byte, m Member) []byte {
 	return binary.AppendUvarint(b, uint64(m.Starts))
 }
 
-func appendDescriptor(b []byte, d *Descriptor) []byte {
+func appendDescriptor(b []byte, d *Descriptor) []byte { return appendBytes(b, d.bytes()) }
+
+func (d *Descriptor) bytes() []byte {
 	if d == nil {
-		return appendInt(b, 0)
+		return nil
 	}
-	return appendBytes(b, d.encoded)
+	return d.encoded
 }
 
 func appendVerdict(b []byte, v Verdict) []byte {

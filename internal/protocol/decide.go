@@ -14,6 +14,9 @@ import (
 func (n *Node) propose(t *tx) {
 	awaited := t.lacking(VotedYes)
 	t.fs.Tick(n.now, max(awaited, origin))
+	if t.fs.Red() {
+		n.widen(t)
+	}
 	if !t.decider() || t.desc.solo() {
 		return
 	}
@@ -55,7 +58,12 @@ func (n *Node) conclude(t *tx) {
 		if c.Quit() {
 			n.counts.Quits++
 		}
-		n.decide(t, verdictOf(c, t.desc))
+		if n.decide(t, verdictOf(c, t.desc)); n.began(t) && t.decided() {
+			n.tell(t)
+			if !t.spared { // or a slow decider would raise the wait that makes up for it
+				n.latency.add(min(n.now-t.born, n.cfg.Retry))
+			}
+		}
 	}
 }
 
@@ -64,7 +72,7 @@ func (n *Node) onConsensus(t *tx, sender int, m qc.Message[Outcome]) {
 		// A checkpoint drops the promises of a decided transaction, so the
 		// decision is the only safe answer.
 		if m.Kind == qc.Solicit || m.Kind == qc.Accept {
-			n.send(t, sender, Message{Kind: Decided, Verdict: t.verdict})
+			n.send(t, sender, &Message{Kind: Decided, Verdict: t.verdict})
 		}
 		return
 	}
@@ -76,6 +84,7 @@ func (n *Node) onConsensus(t *tx, sender int, m qc.Message[Outcome]) {
 	case m.Kind == qc.Promise && m.Acceptance.Valid:
 		n.counts.Adopted++
 	}
+	t.spared = t.spared || !t.desc.active(sender)
 	m.From = t.process(sender)
 	t.qc.Step(m, &n.qcOut)
 	n.carry(t)
@@ -93,10 +102,12 @@ func (n *Node) carry(t *tx) {
 	for _, q := range out.Messages {
 		to := q.To
 		q.From, q.To = 0, 0
-		m := Message{Kind: Consensus, QC: q}
+		m := &Message{Kind: Consensus, QC: q}
 		switch {
 		case to == qc.Deciders:
 			n.sendDeciders(t, m)
+		case to == qc.Everyone && q.Ballot == 0 && !t.wide:
+			n.send(t, origin, m)
 		case to == qc.Everyone && q.Ballot == 0:
 			// Witnesses come last. They have nothing to apply, and the floor will reach them.
 			n.sendFirst(t, t.desc.participants[len(t.desc.participants)-1]+1, m)
@@ -109,11 +120,17 @@ func (n *Node) carry(t *tx) {
 	*out = qc.Output[Outcome]{Messages: out.Messages[:0]}
 }
 
-func (n *Node) onDecided(t *tx, sender int, v Verdict) {
-	n.crossCheck(t.id, t.verdict, v, t.desc.Members[sender])
-	n.decide(t, v)
+func (n *Node) onDecided(t *tx, sender int, m *Message) {
+	n.crossCheck(t.id, t.verdict, m.Verdict, t.desc.Members[sender])
+	n.decide(t, m.Verdict)
+	if sender == origin && t.self != origin {
+		if t.patient = m.Token == 1 && (t.patient || !t.told); t.applied && !t.patient && !t.has(t.self, IsDone) {
+			n.tallies.report(t, Applied)
+		}
+		t.told = true
+	}
 	if sender != t.self && t.has(t.self, IsDone) {
-		n.send(t, sender, Message{Kind: Done})
+		n.send(t, sender, &Message{Kind: Done})
 	}
 }
 
@@ -143,6 +160,7 @@ func (n *Node) learn(t *tx, v Verdict) {
 		n.retries[0].Succeeded()
 	}
 	// The origin asks for Done first. If it lives, its floor spares the others from asking.
+	t.spareAt = never
 	t.retries, t.tries, t.queued, t.paced, t.retryAt = 0, 0, false, false, n.now+n.cfg.Retry
 	switch {
 	case t.fs.Red() && t.desc.stateless && t.decider(): // locks may be waiting for an adopter

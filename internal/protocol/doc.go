@@ -7,12 +7,14 @@
 //	8-11  decide Commit or Abort                   decide.go  conclude
 //
 // Its other files supply what the paper assumes away: restarts (recover.go),
-// lost messages (retry.go) and finite memory (forget.go). The numbered rules
-// that comments cite are listed in docs/protocol.md.
+// lost messages (retry.go), finite memory (forget.go), members with no disk
+// (stateless.go) and the cost of messages (spare.go). The numbered rules that
+// comments cite are listed in docs/protocol.md.
 //
 // Every side concern is a type that owns its state, and cannot reach the Node:
 //
 //	planner    plan.go     who takes part in a new transaction
+//	tallies    tallies.go  reporting to origins in runs
 //	floors     floors.go   spreading tombstones and outcomes
 //	inquiries  ask.go      asking the cluster
 //	sweeper    sweep.go    prepared branches that no record accounts for

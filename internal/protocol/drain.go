@@ -132,8 +132,8 @@ func (n *Node) Drain() (wanting string) {
 		return "transactions remain"
 	case n.now < e.known:
 		return "the other members are being told"
-	case len(n.floors.owed) > 0:
-		return "its last floor has to go out"
+	case len(n.floors.owed)+len(n.tallies.done) > 0:
+		return "its last reports have to go out"
 	case !n.cfg.Self.Stateless():
 		wanting = e.handOn()
 	}

@@ -123,16 +123,16 @@ func (e *env) log(t *tx, r Record, u urgency) uint64 {
 }
 
 // send sends a message about t, behind the last record that t has to wait for.
-func (e *env) send(t *tx, member int, m Message) {
+func (e *env) send(t *tx, member int, m *Message) {
 	m.Tx = t.id
 	if m.Kind.carriesDescriptor() {
 		m.Desc = t.desc
 	}
-	e.post(t.desc.Members[member].Log, &m, t.hold)
+	e.post(t.desc.Members[member].Log, m, t.hold)
 }
 
 // sendFirst sends a message to the first count members, this node among them.
-func (e *env) sendFirst(t *tx, count int, m Message) {
+func (e *env) sendFirst(t *tx, count int, m *Message) {
 	for member := range count {
 		e.send(t, member, m)
 	}
@@ -145,7 +145,7 @@ func (e *env) named(t *tx) bool { return t.desc.Members[t.self].Boot == e.cfg.Se
 func (e *env) began(t *tx) bool { return t.id.Boot == e.cfg.Self.Boot }
 
 // sendDeciders sends a message to each decider, which this node may be.
-func (e *env) sendDeciders(t *tx, m Message) {
+func (e *env) sendDeciders(t *tx, m *Message) {
 	for _, member := range t.desc.deciders {
 		e.send(t, member, m)
 	}

@@ -57,7 +57,7 @@ func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) 
 	// The act takes effect only once it is on disk. It then spreads as any decision does.
 	t.forced = &v
 	t.hold = n.log(t, Record{Kind: DecisionRecord, Verdict: v}, force)
-	n.send(t, t.self, Message{Kind: Decided, Verdict: v})
+	n.send(t, t.self, &Message{Kind: Decided, Verdict: v})
 	return t.hold, nil
 }
 

@@ -22,7 +22,7 @@ func (n *Node) onDone(t *tx, sender int) {
 		return
 	}
 	if t.self != origin {
-		n.send(t, origin, Message{Kind: Done})
+		n.tallies.report(t, Done)
 	}
 	for i := range t.branches {
 		if b := &t.branches[i]; t.verdict.Outcome == Committed {
@@ -68,7 +68,7 @@ func (n *Node) forget(t *tx) {
 		n.archive.Retain(archive.Adopted, t.id, t.verdict, n.now)
 		t.hold = n.write(Record{Kind: AdoptedRecord, Tx: t.id, Verdict: t.verdict}, soon)
 		if !n.began(t) && !n.archive.Finished(t.id) && n.roster.Trusted(t.desc.Members[origin]) {
-			n.send(t, origin, Message{Kind: Finished, Verdict: t.verdict}) // its caller may be waiting
+			n.send(t, origin, &Message{Kind: Finished, Verdict: t.verdict}) // its caller may be waiting
 		}
 	}
 	if n.began(t) {

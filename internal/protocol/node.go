@@ -18,6 +18,8 @@ type Node struct {
 	retries [2]pace.Queue[*tx] // of the undecided, and of the decided
 
 	planner   planner
+	latency   latency
+	tallies   tallies
 	floors    floors
 	inquiries inquiries
 	sweepers  []*sweeper
@@ -62,6 +64,13 @@ func (n *Node) Receive(from Member, m *Message) {
 		for _, p := range n.hearsay.onMissing(m) {
 			n.reconsider(p)
 		}
+	case Applied, Done:
+		if m.Runs == nil {
+			n.route(from, m)
+		}
+		for _, t := range n.txs.within(m.Tx.Boot, m.Runs) {
+			n.handle(t, from, m)
+		}
 	default:
 		n.route(from, m)
 	}
@@ -80,6 +89,10 @@ func (n *Node) route(from Member, m *Message) {
 		}
 		t = n.open(m.Tx, m.Desc)
 	}
+	n.handle(t, from, m)
+}
+
+func (n *Node) handle(t *tx, from Member, m *Message) {
 	sender := t.desc.index(from.Log)
 	if m.Kind == Adopted { // an adopter need not be a member
 		t.onAdopted(m.Token, m.Name)
@@ -100,7 +113,7 @@ func (n *Node) route(from Member, m *Message) {
 	case Want:
 		n.sendPrepare(t, sender)
 	case Decided:
-		n.onDecided(t, sender, m.Verdict)
+		n.onDecided(t, sender, m)
 	case Applied:
 		t.mark(sender, HasApplied)
 	case Done:
@@ -138,6 +151,7 @@ func newNode(cfg Config) *Node {
 	n := &Node{env: e, planner: planner{env: e}}
 	n.retries[0].Period, n.retries[1].Period = cfg.Retry, cfg.Retry
 	n.floors = floors{env: e, at: never, members: make(map[uint64]*follower)}
+	n.tallies = tallies{env: e, at: never}
 	n.evictions = evictions{env: e, names: make(map[uint64]string)}
 	// Tokens start at random, so that an answer to an earlier boot fits no question.
 	n.inquiries = inquiries{env: e, evictions: &n.evictions, at: never, open: query.New[inquiry](cfg.Self.Boot >> 1)}

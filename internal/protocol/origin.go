@@ -18,6 +18,7 @@ type Proposal struct {
 	Branches []Branch
 	Trace    []byte
 	Timeout  time.Duration
+	Patient  bool // the caller will not wait for the outcome to be applied, unless it calls Await
 	Early    bool // the node has yet to try all its peers, and the caller can wait
 }
 
@@ -45,7 +46,7 @@ func (n *Node) Submit(p Proposal) *Refusal {
 	}
 	n.unsent--
 	t := n.open(p.Tx, d)
-	t.trace = p.Trace
+	t.trace, t.patient = p.Trace, p.Patient
 	t.payloads = make([][]byte, len(p.Branches))
 	for i, b := range p.Branches {
 		t.payloads[i] = b.Payload
@@ -55,10 +56,17 @@ func (n *Node) Submit(p Proposal) *Refusal {
 	}
 	// Witnesses hear now, or a branch that is prepared just before all who know
 	// of it die could never be ended.
+	news := Message{Kind: Enlist}
+	if t.outdated {
+		news.Kind = Ask
+	}
 	for _, member := range d.deciders {
 		if member != origin && !d.Participates(member) {
-			n.send(t, member, Message{Kind: Ask})
+			n.send(t, member, &news)
 		}
+	}
+	if !t.wide && d.Deciders > 1 {
+		t.spareAt = n.now + min(max(n.latency.unusual(), n.cfg.Patience/2), n.cfg.Retry)
 	}
 	n.progress(t)
 	return nil
@@ -80,7 +88,7 @@ func (n *Node) Withdraw(id ID, branches []Branch, why Verdict) {
 	}
 	t := n.open(id, d)
 	n.decide(t, why)
-	n.sendFirst(t, len(d.Members), Message{Kind: Decided, Verdict: why})
+	n.sendFirst(t, len(d.Members), &Message{Kind: Decided, Verdict: why})
 	n.progress(t)
 }
 
@@ -98,7 +106,29 @@ func (n *Node) sendPrepare(t *tx, member int) {
 			m.Payloads = append(m.Payloads, t.payloads[i])
 		}
 	}
-	n.send(t, member, m)
+	n.send(t, member, &m)
+}
+
+// tell brings the decision to the participants, whom acceptances may not reach.
+func (n *Node) tell(t *tx) {
+	m := Message{Kind: Decided, Verdict: t.verdict}
+	if t.patient && !t.outdated {
+		m.Token = 1
+	}
+	for _, p := range t.desc.participants {
+		if p != origin && !t.has(p, HasApplied) {
+			n.send(t, p, &m)
+		}
+	}
+}
+
+// Await says that the caller of a Patient proposal waits for it to be applied after all.
+func (n *Node) Await(id ID) {
+	if t := n.txs.find(id); t != nil && t.patient {
+		if t.patient = false; t.decided() {
+			n.tell(t)
+		}
+	}
 }
 
 // notify tells the caller how far a decided transaction has come.

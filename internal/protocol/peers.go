@@ -104,6 +104,13 @@ func (n *Node) watch(t *tx) {
 	for i, m := range t.desc.Members {
 		if rank := t.desc.Rank(i); rank >= 0 && !n.roster.Trusted(m) {
 			suspected = suspected.With(rank)
+			if t.desc.active(i) {
+				n.widen(t)
+			}
+		}
+		if n.roster.Outdated(m.Log) {
+			t.outdated = true
+			n.widen(t)
 		}
 		if i == origin || t.desc.Participates(i) {
 			cause := n.roster.Failure(m)

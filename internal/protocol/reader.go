@@ -1,7 +1,6 @@
 package protocol
 
 import (
-	"bytes"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -87,21 +86,6 @@ func (r *reader) member() Member {
 	return Member{Name: r.string(MaxName, "node name"), Log: r.random(), Boot: r.random(), Starts: uint32(r.upTo(math.MaxUint32, "start count"))}
 }
 
-func (r *reader) descriptor(d *Decoder) *Descriptor {
-	var err error
-	switch encoded := r.view(math.MaxInt32, "descriptor length"); {
-	case len(encoded) == 0:
-		return nil
-	case bytes.Equal(encoded, ditto.encoded):
-		r.require(d.last != nil, "a ditto with no descriptor before it")
-	default:
-		if d.last, err = d.descriptors.get(encoded); err != nil {
-			r.b, r.err = nil, err
-		}
-	}
-	return d.last
-}
-
 func (r *reader) verdict() Verdict {
 	v := Verdict{Outcome: Outcome(r.int(int(Aborted), "outcome")), Cause: Cause(r.int(int(txn.LastCause), "cause"))}
 	if v.Cause != 0 {
@@ -181,4 +165,6 @@ type Decoder struct {
 	descriptors descriptors
 	last        *Descriptor
 	message     Message
+	glossary    *Glossary // of the batch in hand
+	puzzled     bool
 }

@@ -60,11 +60,12 @@ func (n *Node) stirred(t *tx, member int) bool {
 
 // press seeks the decision.
 func (n *Node) press(t *tx) {
+	n.widen(t)
 	departed := false
 	for member, m := range t.desc.Members {
 		if n.stirred(t, member) && (t.decider() || t.desc.Rank(member) >= 0 || member == origin && !t.asked) {
 			n.offer(t, member)
-			n.send(t, member, Message{Kind: Ask})
+			n.send(t, member, &Message{Kind: Ask})
 		}
 		departed = departed || !m.Stateless() && n.departed(m)
 	}
@@ -95,7 +96,7 @@ func (n *Node) collect(t *tx) (hopeful bool) {
 		decider := askDeciders && t.desc.Rank(member) >= 0
 		// If the origin has finished, its answer saves asking the rest.
 		if n.stirred(t, member) && (decider || t.desc.Participates(member) && n.awaited(t, member) || member == origin && t.retries == 0) {
-			n.send(t, member, Message{Kind: Decided, Verdict: t.verdict})
+			n.send(t, member, &Message{Kind: Decided, Verdict: t.verdict})
 		}
 	}
 	return hopeful
@@ -103,9 +104,10 @@ func (n *Node) collect(t *tx) (hopeful bool) {
 
 func (n *Node) onAsk(t *tx, sender int) {
 	if t.decided() {
-		n.send(t, sender, Message{Kind: Decided, Verdict: t.verdict})
+		n.send(t, sender, &Message{Kind: Decided, Verdict: t.verdict})
 		return
 	}
+	n.widen(t)
 	n.offer(t, sender)
 	t.qc.Repeat(t.process(sender), &n.qcOut)
 	n.carry(t)
@@ -115,13 +117,13 @@ func (n *Node) onAsk(t *tx, sender int) {
 // payloads. Those can be large, so they are never sent again unasked.
 func (n *Node) offer(t *tx, member int) {
 	if t.enlisted && t.desc.Participates(member) && t.desc.Members[member].Stateless() && !t.has(member, VotedYes) {
-		n.send(t, member, Message{Kind: Enlisted})
+		n.send(t, member, &Message{Kind: Enlisted})
 	}
 	switch {
 	case t.voted() && t.desc.Rank(member) >= 0:
-		n.send(t, member, Message{Kind: Vote, Verdict: t.vote})
+		n.send(t, member, &Message{Kind: Vote, Verdict: t.vote})
 	case t.participant() && !t.voted() && !t.asked && member == origin:
-		n.send(t, member, Message{Kind: Want})
+		n.send(t, member, &Message{Kind: Want})
 	}
 }
 

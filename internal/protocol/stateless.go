@@ -13,7 +13,7 @@ import (
 // enlist has a decider force the descriptor to its log, and then tell the
 // stateless participants that wait for that.
 func (n *Node) enlist(t *tx) {
-	if t.enlisted || !t.desc.stateless || !t.decider() {
+	if t.enlisted || !t.desc.stateless || !t.decider() || !t.wide && !t.desc.active(t.self) {
 		return
 	}
 	t.enlisted = true
@@ -26,7 +26,7 @@ func (n *Node) enlist(t *tx) {
 			t.hold, forced = n.log(t, Record{Kind: StateRecord, State: t.qc.State()}, force), true
 		}
 		if !t.has(p, VotedYes) {
-			n.send(t, p, Message{Kind: Enlisted})
+			n.send(t, p, &Message{Kind: Enlisted})
 		}
 	}
 }

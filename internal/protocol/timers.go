@@ -21,6 +21,9 @@ func (n *Node) Advance(now time.Duration) {
 	}
 	for n.txs.len() > 0 && n.txs.timers[0].wake <= n.now && n.halted == nil {
 		t := n.txs.timers[0]
+		if t.spareAt <= n.now {
+			n.callSpares(t)
+		}
 		if t.retryAt <= n.now {
 			n.due(t)
 		}
@@ -51,7 +54,7 @@ func (n *Node) Advance(now time.Duration) {
 }
 
 func (n *Node) nextWake() time.Duration {
-	wake := min(n.flushAt, n.tendAt, n.watchAt, n.expireAt, n.floors.at, n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
+	wake := min(n.flushAt, n.tendAt, n.watchAt, n.expireAt, n.floors.at, n.tallies.at, n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
 	for _, s := range n.sweepers {
 		wake = min(wake, s.next())
 	}
@@ -70,7 +73,7 @@ func (n *Node) nextWake() time.Duration {
 // schedule sets when t next needs attention.
 func (n *Node) schedule(t *tx) {
 	wake := t.retryAt
-	for _, at := range [...]time.Duration{t.ballotAt, t.fs.Deadline()} {
+	for _, at := range [...]time.Duration{t.ballotAt, t.spareAt, t.fs.Deadline()} {
 		// Only a retry may be due already, and it moves itself on. So Advance ends.
 		if !t.decided() && at > n.now {
 			wake = min(wake, at)

@@ -43,6 +43,7 @@ type tx struct {
 	trace    []byte
 	asked    bool // the payloads have come
 	vote     Verdict
+	voteAt uint64 // its record
 	order    uint64 // of the vote among this node's
 	applied  bool
 
@@ -54,14 +55,19 @@ type tx struct {
 	enlisted bool
 	adopted  []bool // by branch
 
+	wide          bool // the spare deciders have been brought in
+	spared        bool // one of them has been heard from
+	outdated      bool // a member speaks version 1, and expects to hear from all
+	patient, told bool // no caller waits for Applied; the origin has said whether one does
+
 	logged bool   // its descriptor is in the log
 	hold   uint64 // the record that its messages wait for
 
-	born, retryAt, ballotAt, wake time.Duration
-	retries, tries                int            // since it was last hurried, and since it was opened or decided
-	queued, paced                 bool           // it waits for its turn to be retried; it ever has
-	asking                        bool           // the cluster, for its outcome
-	tried, led                    quiescent.Mark // at the last retry and the last ballot
+	born, retryAt, ballotAt, spareAt, wake time.Duration
+	retries, tries                         int            // since it was last hurried, and since it was opened or decided
+	queued, paced                          bool           // it waits for its turn to be retried; it ever has
+	asking                                 bool           // the cluster, for its outcome
+	tried, led                             quiescent.Mark // at the last retry and the last ballot
 
 	// In the table.
 	shape        *shape
@@ -75,7 +81,7 @@ func (n *Node) open(id ID, d *Descriptor) *tx {
 	t := &tx{
 		id: id, desc: d, self: d.index(n.cfg.Self.Log), marks: make([]Mark, len(d.Members)),
 		fs:   failsignal.New(n.now + d.Timeout),
-		born: n.now, retryAt: n.now + n.cfg.Retry, ballotAt: never,
+		born: n.now, retryAt: n.now + n.cfg.Retry, ballotAt: never, spareAt: never,
 	}
 	t.rank = d.Rank(t.self)
 	for i, s := range d.Branches {

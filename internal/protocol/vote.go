@@ -62,11 +62,19 @@ func (n *Node) cast(t *tx, v Verdict) {
 	n.votes++
 	t.vote, t.order = v, n.votes
 	t.hold = n.log(t, t.voteRecord(), force)
+	t.voteAt = t.hold
 	// Only the deciders count Yes votes, but a No is the outcome for everyone.
-	if m := (Message{Kind: Vote, Verdict: v}); t.votedYes() {
-		n.sendDeciders(t, m)
-	} else {
-		n.sendFirst(t, len(t.desc.Members), m)
+	m := Message{Kind: Vote, Verdict: v}
+	if t.settles(v) {
+		n.sendFirst(t, len(t.desc.Members), &m)
+		return
+	}
+	// Its own can count at once, as all that follows from it comes later in the log.
+	t.mark(t.self, VotedYes)
+	for _, member := range t.desc.deciders {
+		if member != t.self && (t.wide || t.desc.active(member)) {
+			n.send(t, member, &m)
+		}
 	}
 }
 

@@ -109,6 +109,7 @@ func (n *Node) Collect(w *Work) {
 			n.onEnded(&in)
 		}
 	}
+	n.tallies.flush()
 	n.work.Wake, n.work.Halt = n.nextWake(), n.halted
 	*w, n.work = n.work, Work{
 		Records:  emptied(w.Records),

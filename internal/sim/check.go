@@ -121,6 +121,10 @@ func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 		w.lastSend = w.now
 		return
 	}
+	if e.Runs != nil {
+		w.lastSend = w.now
+		return
+	}
 	tx := w.history(e.Tx)
 	if !tx.blocked {
 		w.lastSend = w.now

@@ -21,6 +21,8 @@ func describeMessage(m *protocol.Message) string {
 		return fmt.Sprintf("%v %v %s", m.Kind, m.Tx, outcomeNames[m.Verdict.Outcome])
 	case protocol.Floor:
 		return fmt.Sprintf("%v %x %v %v", m.Kind, m.Tx.Boot, m.Runs, m.Endings)
+	case protocol.Applied, protocol.Done:
+		return fmt.Sprintf("%v %v %v", m.Kind, m.Tx, m.Runs)
 	case protocol.Evictions, protocol.Noted:
 		return fmt.Sprintf("%v %d", m.Kind, m.Token)
 	}

@@ -110,7 +110,7 @@ var flaws = []flaw{
 
 	// Leaving.
 	{"a drain hands nothing on", core + "drain.go", "case len(e.parcels) == 0,", "case FLAWED, len(e.parcels) == 0,", "lost outcome"},
-	{"one that has left keeps its seat", core + "roster/choose.go", "case e.absent != 0:", "case e.absent != 0 && !FLAWED:", "seats"},
+	{"one that has left keeps its seat", core + "roster/choose.go", "case e.absent != 0:", "case e.absent != 0 && FLAWED:\nreturn staying\ncase e.absent != 0:", "seats"},
 	{"a drain that is cut short goes unnoticed", core + "roster/opinions.go", "case e.Member == m && e.Suspected &&", "case (!FLAWED || !e.Leaving) && e.Member == m && e.Suspected &&", "FS"},
 	{"eviction looks only here", core + "ask.go", "if p.Wire != 1 &&", "if !FLAWED && p.Wire != 1 &&", "forgetting"},
 	{"a release lets nothing go", core + "archive/archive.go", "len(k.Logs) == 0 {", "len(k.Logs) == 0 && !FLAWED {", "release"},

@@ -97,10 +97,13 @@ func (w *world) begin(b *boot, seats []protocol.Branch) *history {
 }
 
 func (w *world) submit(tx *history) {
-	b := tx.origin
+	b, patient := tx.origin, w.chance(0.3)
+	if patient && w.chance(0.5) {
+		w.after(w.lag(8*ms, 0), b, func() { w.step(b, func() { b.core.Await(tx.id) }) })
+	}
 	w.logf("%s submits %v to %v", b.name, tx.id, describeBranches(tx.branches))
 	w.step(b, func() {
-		if r := b.core.Submit(protocol.Proposal{Tx: tx.id, Branches: tx.branches, Timeout: voteTimeout}); r != nil {
+		if r := b.core.Submit(protocol.Proposal{Tx: tx.id, Branches: tx.branches, Timeout: voteTimeout, Patient: patient}); r != nil {
 			w.checkRefusal(b, r)
 			tx.withdrawn = true
 			b.core.Withdraw(tx.id, nil, r.Verdict)
