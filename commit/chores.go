@@ -23,9 +23,6 @@ func (r *runner) startChores() {
 const maxForgotten = 1 << 18
 
 func (r *runner) queueForget(k protocol.Key) {
-	if r.wake == nil {
-		return
-	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if len(r.forgotten) < maxForgotten {

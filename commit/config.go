@@ -211,9 +211,10 @@ func (c *Config) core(self protocol.Member) protocol.Config {
 	p := profiles[c.Profile]
 	var resources []protocol.Resource
 	for _, name := range slices.Sorted(maps.Keys(c.Resources)) {
+		_, forgetter := c.Resources[name].(Forgetter)
 		_, lister := c.Resources[name].(Lister)
 		_, adoptable := c.Resources[name].(Adoptable)
-		resources = append(resources, protocol.Resource{Name: name, Lister: lister, Adoptable: adoptable})
+		resources = append(resources, protocol.Resource{Name: name, Forgetter: forgetter, Lister: lister, Adoptable: adoptable})
 	}
 	return protocol.Config{
 		Self: self, Resources: resources, Seed: self.Boot,

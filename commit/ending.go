@@ -109,8 +109,14 @@ func (tx *Tx) await(ctx context.Context, want protocol.Stage) error {
 		case stage >= want:
 			return nil
 		}
-		if err := tx.node.wait(ctx, changed); err != nil {
+		// A node that stops wakes its transactions, so that they need not all wait on one channel.
+		if err := tx.node.Err(); err != nil {
 			return err
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
 		}
 	}
 }
@@ -134,6 +140,16 @@ func (tx *Tx) reach(stage protocol.Stage, v protocol.Verdict) {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	tx.stage, tx.verdict = stage, v
+	tx.signal()
+}
+
+func (tx *Tx) wake() {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	tx.signal()
+}
+
+func (tx *Tx) signal() {
 	if tx.changed != nil {
 		close(tx.changed)
 		tx.changed = nil

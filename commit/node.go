@@ -50,7 +50,7 @@ type Node struct {
 	txs       map[protocol.ID]*Tx
 	reports   map[uint64]chan<- protocol.Report
 	searches  map[uint64]chan<- protocol.Search
-	preparing map[protocol.Key]context.CancelFunc
+	preparing map[protocol.Key]*lazyContext
 	changed   chan struct{} // closed and replaced when the view of the cluster changes
 	draining  bool
 	alarms    []string
@@ -70,7 +70,7 @@ func Open(cfg Config) (*Node, error) {
 		txs:       make(map[protocol.ID]*Tx),
 		reports:   make(map[uint64]chan<- protocol.Report),
 		searches:  make(map[uint64]chan<- protocol.Search),
-		preparing: make(map[protocol.Key]context.CancelFunc),
+		preparing: make(map[protocol.Key]*lazyContext),
 	}
 	n.ambient.SetSecrets(secrets(cfg.Secret, cfg.AcceptSecrets))
 	n.crew = crew.Crew[*job]{Run: (*job).run, Report: n.returned, Workers: &n.tasks}
@@ -135,8 +135,8 @@ func (n *Node) run() {
 	txs := n.txs
 	n.txs = nil
 	n.disarm()
-	for _, cancel := range n.preparing {
-		cancel()
+	for _, ctx := range n.preparing {
+		ctx.cancel()
 	}
 	for _, r := range n.runners {
 		r.failed.stop()
@@ -144,6 +144,7 @@ func (n *Node) run() {
 	n.mu.Unlock()
 	for _, tx := range txs {
 		tx.withdraw(protocol.Unavailable, n.Err())
+		tx.wake()
 	}
 	n.closeErr = n.release()
 	close(n.closed)
@@ -177,7 +178,12 @@ func (n *Node) Close() error {
 func (n *Node) Done() <-chan struct{} { return n.ctx.Done() }
 
 // Err returns nil while the node runs, then ErrClosed or why it stopped itself.
-func (n *Node) Err() error { return context.Cause(n.ctx) }
+func (n *Node) Err() error {
+	if n.ctx.Err() == nil { // which takes no lock
+		return nil
+	}
+	return context.Cause(n.ctx)
+}
 
 // fail stops the node for good.
 func (n *Node) fail(err error) { n.stop(fmt.Errorf("commit: node %q stopped: %w", n.cfg.Name, err)) }

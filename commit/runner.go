@@ -57,14 +57,13 @@ func (r *runner) start(c *protocol.Call) {
 		c := *c
 		n.tasks.Go(func() { r.recover(c) })
 	case protocol.OpPrepare:
-		// The node cancels these when it stops, so they need no parent.
-		ctx, cancel := context.WithCancel(context.Background())
-		n.preparing[c.Key] = cancel
-		n.crew.Add(&job{Call: *c, runner: r, ctx: ctx})
+		j := &job{Call: *c, runner: r}
+		n.preparing[c.Key] = &j.ctx
+		n.crew.Add(j)
 	case protocol.OpCancel:
-		n.preparing[c.Key]()
+		n.preparing[c.Key].cancel()
 	case protocol.OpCommit, protocol.OpAbort:
-		n.crew.Add(&job{Call: *c, runner: r, ctx: n.ctx})
+		n.crew.Add(&job{Call: *c, runner: r})
 	case protocol.OpList:
 		n.tasks.Go(r.list)
 	case protocol.OpDisown:
@@ -72,54 +71,6 @@ func (r *runner) start(c *protocol.Call) {
 		n.tasks.Go(func() { r.disown(log) })
 	case protocol.OpForget:
 		r.queueForget(c.Key)
-	}
-}
-
-// job is a call for one branch, and then its result.
-type job struct {
-	protocol.Call
-	runner *runner
-	ctx    context.Context
-	err    error
-	tries  int // that have failed
-}
-
-// returned hands results to the protocol. A job that did not run has met a
-// node that has stopped, and then no step runs.
-func (n *Node) returned(jobs []*job) {
-	n.step(func() {
-		for _, j := range jobs {
-			if j.Op == protocol.OpPrepare {
-				n.preparing[j.Key]()
-				delete(n.preparing, j.Key)
-			}
-			if j.Op == protocol.OpPrepare || j.runner.failed.ended(j) {
-				n.core.Returned(&j.Call, j.err)
-			}
-		}
-	})
-}
-
-func (j *job) run() {
-	switch r := j.runner; {
-	case r.node.ctx.Err() != nil:
-	case j.Op == protocol.OpPrepare:
-		j.err = r.call(j.ctx, &j.Call, "Prepare", Resource.Prepare)
-	case j.Op == protocol.OpCommit:
-		r.finish(j, "Commit", Resource.Commit)
-	default:
-		r.finish(j, "Abort", Resource.Abort)
-	}
-}
-
-// finish makes one try at a call that has to succeed.
-func (r *runner) finish(j *job, name string, m method) {
-	switch j.err = r.call(j.ctx, &j.Call, name, m); {
-	case r.node.ctx.Err() != nil:
-	case j.err != nil:
-		r.noteFailure(fmt.Errorf("%s: %w", name, j.err), j.tries == 0)
-	case j.tries > 0:
-		r.noteSuccess()
 	}
 }
 

@@ -69,16 +69,15 @@ func (n *Node) Begin(ctx context.Context, options ...TxOption) *Tx {
 	for _, o := range options {
 		o(tx)
 	}
-	var refusal error
-	if !n.step(func() {
+	n.mu.Lock() // it leaves no work, and so needs no step
+	refusal := n.Err()
+	if refusal == nil {
 		tx.id = ID{n.core.Begin()}
-		n.txs[tx.id.id] = tx
-		if n.draining {
+		if n.txs[tx.id.id] = tx; n.draining {
 			refusal = errDraining
 		}
-	}) {
-		refusal = n.Err()
 	}
+	n.mu.Unlock()
 	switch {
 	case refusal != nil:
 		tx.withdraw(protocol.Unavailable, refusal)

@@ -31,6 +31,7 @@ type Config struct {
 // Resource is one of a node's resources.
 type Resource struct {
 	Name      string
+	Forgetter bool // it wants OpForget
 	Lister    bool // it keeps prepared state itself, and is swept
 	Adoptable bool // it is a Lister that shares that state with its namesakes at other members
 }

@@ -60,9 +60,7 @@ func (n *Node) conclude(t *tx) {
 		}
 		if n.decide(t, verdictOf(c, t.desc)); n.began(t) && t.decided() {
 			n.tell(t)
-			if !t.spared { // or a slow decider would raise the wait that makes up for it
-				n.latency.add(min(n.now-t.born, n.cfg.Retry))
-			}
+			n.spares.stop(t, n.now)
 		}
 	}
 }
@@ -160,7 +158,6 @@ func (n *Node) learn(t *tx, v Verdict) {
 		n.retries[0].Succeeded()
 	}
 	// The origin asks for Done first. If it lives, its floor spares the others from asking.
-	t.spareAt = never
 	t.retries, t.tries, t.queued, t.paced, t.retryAt = 0, 0, false, false, n.now+n.cfg.Retry
 	switch {
 	case t.fs.Red() && t.desc.stateless && t.decider(): // locks may be waiting for an adopter

@@ -25,7 +25,7 @@ func (n *Node) onDone(t *tx, sender int) {
 		n.tallies.report(t, Done)
 	}
 	for i := range t.branches {
-		if b := &t.branches[i]; t.verdict.Outcome == Committed {
+		if b := &t.branches[i]; t.verdict.Outcome == Committed && b.resource != nil && b.resource.Forgetter {
 			n.work.Calls = append(n.work.Calls, n.callFor(t, b, OpForget))
 		}
 	}
@@ -92,16 +92,15 @@ func (n *Node) onFloor(from Member, m *Message) {
 		return
 	}
 	n.floors.hear(from, m)
-	covered := n.txs.within(from.Boot, m.Runs)
 	var ignorant []uint64
-	for _, t := range covered {
+	for t := range n.txs.within(from.Boot, m.Runs) {
 		if n.recall(t); !t.decided() && m.Version() > 1 {
 			ignorant = append(ignorant, t.id.Seq)
 			t.retryAt = min(t.retryAt, n.now+n.cfg.Linger)
 		}
 	}
 	n.floors.bury(from.Boot, m.Runs.Without(ignorant)...)
-	for _, t := range covered {
+	for t := range n.txs.within(from.Boot, m.Runs) {
 		n.progress(t)
 	}
 }

@@ -154,7 +154,7 @@ func TestRecordsVersion1(t *testing.T) {
 
 func sampleConfig() Config {
 	return Config{
-		Self: sampleDesc.Members[1], Resources: []Resource{{"stock", true, true}}, SweepInterval: time.Hour, Faults: 1, VoteTimeout: time.Second,
+		Self: sampleDesc.Members[1], Resources: []Resource{{"stock", true, true, true}}, SweepInterval: time.Hour, Faults: 1, VoteTimeout: time.Second,
 		Patience: time.Millisecond, Retry: time.Second, Linger: time.Millisecond, Retention: time.Hour,
 		MaxBacklog: 8, MaxBacklogBytes: 1 << 10,
 	}

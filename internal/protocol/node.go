@@ -18,7 +18,7 @@ type Node struct {
 	retries [2]pace.Queue[*tx] // of the undecided, and of the decided
 
 	planner   planner
-	latency   latency
+	spares    stopwatch
 	tallies   tallies
 	floors    floors
 	inquiries inquiries
@@ -68,7 +68,7 @@ func (n *Node) Receive(from Member, m *Message) {
 		if m.Runs == nil {
 			n.route(from, m)
 		}
-		for _, t := range n.txs.within(m.Tx.Boot, m.Runs) {
+		for t := range n.txs.within(m.Tx.Boot, m.Runs) {
 			n.handle(t, from, m)
 		}
 	default:
@@ -151,6 +151,7 @@ func newNode(cfg Config) *Node {
 	n := &Node{env: e, planner: planner{env: e}}
 	n.retries[0].Period, n.retries[1].Period = cfg.Retry, cfg.Retry
 	n.floors = floors{env: e, at: never, members: make(map[uint64]*follower)}
+	n.spares = stopwatch{least: cfg.Patience / 2, most: cfg.Retry}
 	n.tallies = tallies{env: e, at: never}
 	n.evictions = evictions{env: e, names: make(map[uint64]string)}
 	// Tokens start at random, so that an answer to an earlier boot fits no question.

@@ -66,7 +66,7 @@ func (n *Node) Submit(p Proposal) *Refusal {
 		}
 	}
 	if !t.wide && d.Deciders > 1 {
-		t.spareAt = n.now + min(max(n.latency.unusual(), n.cfg.Patience/2), n.cfg.Retry)
+		n.spares.start(t)
 	}
 	n.progress(t)
 	return nil

@@ -56,6 +56,7 @@ func (n *Node) tend() {
 		n.work.Roster = append(n.work.Roster, RosterChange{Log: p.Log, Name: p.Name})
 	}
 	n.floors.tidy()
+	n.txs.dropViews()
 }
 
 // disown has the work that a lost stateless member had not prepared ended. If
@@ -89,6 +90,7 @@ func (n *Node) reconsider(p Peer) {
 				return !n.roster.Trusted(d.Members[s.Member]) && p.Offers.Has(roster.Adopts(s.Resource))
 			})
 	}
+	n.txs.dropViews()
 	n.txs.shaped(involved, func(t *tx) {
 		n.watch(t)
 		n.hurry(t)
@@ -97,33 +99,53 @@ func (n *Node) reconsider(p Peer) {
 	n.tendAt, n.inquiries.at, n.evictions.at = n.now, n.now, n.now
 }
 
-// watch feeds the view of the cluster to t's detectors. FS watches the origin
-// and the participants, and Ω the deciders.
-func (n *Node) watch(t *tx) {
-	var suspected psi.Set
-	for i, m := range t.desc.Members {
-		if rank := t.desc.Rank(i); rank >= 0 && !n.roster.Trusted(m) {
-			suspected = suspected.With(rank)
-			if t.desc.active(i) {
-				n.widen(t)
-			}
+// view is what a node thinks of the members of a descriptor.
+type view struct {
+	suspected psi.Set            // of the deciders
+	failure   failsignal.Failure // the first of the origin's and the participants'
+	drained   []int              // participants
+	shaky     bool               // a decider in use is suspected
+	outdated  bool               // a member speaks version 1
+}
+
+// look works out the view. FS watches the origin and the participants, and Ω the deciders.
+func (n *Node) look(d *Descriptor) *view {
+	v := new(view)
+	for i, m := range d.Members {
+		if rank := d.Rank(i); rank >= 0 && !n.roster.Trusted(m) {
+			v.suspected, v.shaky = v.suspected.With(rank), v.shaky || d.active(i)
 		}
-		if n.roster.Outdated(m.Log) {
-			t.outdated = true
-			n.widen(t)
+		if v.outdated = v.outdated || n.roster.Outdated(m.Log); i != origin && !d.Participates(i) {
+			continue
 		}
-		if i == origin || t.desc.Participates(i) {
-			cause := n.roster.Failure(m)
-			if m.Name != n.cfg.Self.Name && n.evictions.has(m.Log) {
-				cause = failsignal.Suspected
-			}
-			t.fs.Observe(failsignal.Failure{Cause: cause, Process: i})
-			if cause != 0 && t.desc.Participates(i) && n.roster.Drained(m) {
-				t.mark(i, HasApplied|IsDone)
-			}
+		cause := n.roster.Failure(m)
+		if m.Name != n.cfg.Self.Name && n.evictions.has(m.Log) {
+			cause = failsignal.Suspected
+		}
+		if cause != 0 && v.failure.Cause == 0 {
+			v.failure = failsignal.Failure{Cause: cause, Process: i}
+		}
+		if d.Participates(i) && n.roster.Drained(m) {
+			v.drained = append(v.drained, i)
 		}
 	}
-	t.qc.Suspect(suspected)
+	return v
+}
+
+// watch feeds the view of the cluster to t's detectors.
+func (n *Node) watch(t *tx) {
+	if t.shape.view == nil {
+		t.shape.view = n.look(t.desc)
+	}
+	v := t.shape.view
+	t.fs.Observe(v.failure)
+	t.qc.Suspect(v.suspected)
+	for _, p := range v.drained {
+		t.mark(p, HasApplied|IsDone)
+	}
+	if t.outdated = t.outdated || v.outdated; t.outdated || v.shaky {
+		n.widen(t)
+	}
 }
 
 // keepInTouch has the network watch the members of transactions that are slow

@@ -41,13 +41,21 @@ func (p *planner) plan(tx *Proposal) (*Descriptor, *Refusal) {
 		}
 		d.Members, d.Deciders = d.Members[:1], 1
 	}
-	for _, m := range d.Members {
-		if p.roster.Outdated(m.Log) && slices.ContainsFunc(d.Members, Member.Stateless) {
-			return nil, &Refusal{Verdict: Abort(Invalid, m.Name, "", UpgradeIt)}
-		}
+	if name := p.misfit(); name != "" {
+		return nil, &Refusal{Verdict: Abort(Invalid, name, "", UpgradeIt)}
 	}
 	d.OneWrite = p.cfg.OneWrite
 	return p.finish(), nil
+}
+
+// misfit names a member of the draft that speaks version 1, if another is stateless.
+func (p *planner) misfit() string {
+	if members := p.draft.Members; slices.ContainsFunc(members, Member.Stateless) {
+		if i := slices.IndexFunc(members, func(m Member) bool { return p.roster.Outdated(m.Log) }); i >= 0 {
+			return members[i].Name
+		}
+	}
+	return ""
 }
 
 // UpgradeIt is the reason for refusing a member that speaks only version 1.
@@ -63,12 +71,9 @@ func (p *planner) planWithdrawal(branches []Branch) *Descriptor {
 	}
 	if slices.ContainsFunc(d.Members, Member.Stateless) {
 		d.Deciders = 0
-		if slices.ContainsFunc(d.Members, func(m Member) bool { return p.roster.Outdated(m.Log) }) {
-			return nil // each will ask, as for an origin that has died
-		}
 	}
-	if len(d.Branches) == 0 {
-		return nil
+	if len(d.Branches) == 0 || p.misfit() != "" {
+		return nil // any that has work will ask, as for an origin that has died
 	}
 	return p.finish()
 }
@@ -100,10 +105,6 @@ func (p *planner) seat(b Branch) *Refusal {
 		}
 	}
 	member := slices.IndexFunc(d.Members, func(m Member) bool { return m.Name == b.Node })
-	// No sibling could ever report on a resource that a stateless member lacks.
-	if (member == origin || p.stateless(b.Node)) && !p.serves(b.Node, b.Resource) {
-		return &Refusal{Verdict: Abort(UnknownResource, b.Node, b.Resource, "")}
-	}
 	if member < 0 {
 		switch peer, known := p.roster.Named(b.Node); {
 		case !known:
@@ -118,16 +119,18 @@ func (p *planner) seat(b Branch) *Refusal {
 			member, d.Members, p.loads = len(d.Members), append(d.Members, peer.Member), append(p.loads, 0)
 		}
 	}
+	// No sibling could ever report on a resource that a stateless member lacks.
+	if (member == origin || d.Members[member].Stateless()) && !p.serves(b.Node, b.Resource) {
+		if member > 0 && !slices.ContainsFunc(d.Branches, func(s Seat) bool { return s.Member == member }) {
+			d.Members, p.loads = d.Members[:member], p.loads[:member]
+		}
+		return &Refusal{Verdict: Abort(UnknownResource, b.Node, b.Resource, "")}
+	}
 	if p.loads[member] += len(b.Payload); p.loads[member] > MaxNodeBytes {
 		return &Refusal{Verdict: Abort(Invalid, b.Node, "", fmt.Sprintf("its payloads are over the limit of %d bytes for one node", MaxNodeBytes))}
 	}
 	d.Branches = append(d.Branches, Seat{member, b.Resource})
 	return nil
-}
-
-func (p *planner) stateless(name string) bool {
-	peer, ok := p.roster.Named(name)
-	return ok && peer.Stateless() && !peer.Suspected
 }
 
 func (p *planner) serves(name, resource string) bool {

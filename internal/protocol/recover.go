@@ -22,6 +22,7 @@ func Start(cfg Config, log []Record) (*Node, error) {
 	if !slices.ContainsFunc(log, func(r Record) bool { return r.Kind == FormatRecord }) {
 		n.write(formatRecord, ride)
 	}
+	n.txs.dropViews()
 	n.archive.DropNews() // they came from the log
 	n.txs.each(func(t *tx) {
 		if n.archive.Finished(t.id) && n.finished(t) {

@@ -11,7 +11,7 @@ func (n *Node) due(t *tx) {
 		return
 	}
 	if t.retryAt = never; !t.queued {
-		t.queued, t.paced = true, true
+		t.queued, t.paced, t.lined = true, true, true
 		n.retries[t.lane()].Push(t, t.tries)
 	}
 }

@@ -2,54 +2,94 @@ package protocol
 
 import (
 	"cmp"
+	"container/heap"
 	"slices"
+	"time"
 )
 
 // table holds the open transactions: by ID, by age, and by when each next needs
-// attention. Only each, within and inVoteOrder cost more as it grows.
+// attention. Only each, shaped and inVoteOrder cost more as it grows.
 type table struct {
-	boots          map[uint64]map[uint64]*tx
-	shapes         map[*Descriptor]*shape
-	timers         timers
-	oldest, newest *tx
-	undecided      int
-	doubt          *tx // none that is older is undecided
+	index
+	count, undecided int
+	shapes           map[*Descriptor]*shape
+	oldest, newest   *tx
+	doubt            *tx // none that is older is undecided
+
+	// Most records go before their first retry, and so never need a timer. Those
+	// from fresh on are looked at in their order of age.
+	fresh  *tx
+	timers timers
+
+	spent, free []*tx // records to use again: from the next step on, and now
 }
 
 // shape is what the transactions with one descriptor share.
 type shape struct {
 	count, undecided int
+	view             *view // nil after any news of members
 }
 
-func (s *table) len() int { return len(s.timers) }
+func (s *table) len() int { return s.count }
 
-func (s *table) find(id ID) *tx { return s.boots[id.Boot][id.Seq] }
+// maxFree bounds the records that are kept for reuse.
+const maxFree = 4096
+
+// blank returns a record to fill in, which may hold anything.
+func (s *table) blank() (t *tx) {
+	if len(s.free) == 0 {
+		return new(tx)
+	}
+	t, s.free = s.free[len(s.free)-1], s.free[:len(s.free)-1]
+	return t
+}
+
+// recycle ends a step, after which nothing points to the records that it removed.
+func (s *table) recycle() {
+	s.free = append(s.free, s.spent[:min(len(s.spent), maxFree-len(s.free))]...)
+	s.spent = emptied(s.spent)
+}
 
 func (s *table) add(t *tx) {
-	if s.boots == nil {
-		s.boots, s.shapes = make(map[uint64]map[uint64]*tx), make(map[*Descriptor]*shape)
+	if t.shape = s.shapes[t.desc]; t.shape == nil {
+		if s.shapes == nil {
+			s.shapes = make(map[*Descriptor]*shape)
+		}
+		t.shape = new(shape)
+		s.shapes[t.desc] = t.shape
 	}
-	open, sh := s.boots[t.id.Boot], s.shapes[t.desc]
-	if open == nil {
-		open = make(map[uint64]*tx)
-		s.boots[t.id.Boot] = open
-	}
-	if sh == nil {
-		sh = new(shape)
-		s.shapes[t.desc] = sh
-	}
-	open[t.id.Seq] = t
-	t.shape = sh
-	sh.count++
-	sh.undecided++
-	s.timers.add(t)
+	s.insert(t)
 	if t.older = s.newest; t.older == nil {
 		s.oldest = t
 	} else {
 		t.older.newer = t
 	}
-	s.newest, s.doubt = t, cmp.Or(s.doubt, t)
+	s.newest, s.doubt, s.fresh = t, cmp.Or(s.doubt, t), cmp.Or(s.fresh, t)
+	t.slot, t.wake = -1, t.retryAt
+	s.count++
 	s.undecided++
+	t.shape.count++
+	t.shape.undecided++
+}
+
+// next returns the record that first needs attention, or nil.
+func (s *table) next() *tx {
+	for s.fresh != nil && s.fresh.slot >= 0 {
+		s.fresh = s.fresh.newer
+	}
+	if len(s.timers) > 0 && (s.fresh == nil || s.timers[0].wake < s.fresh.wake) {
+		return s.timers[0]
+	}
+	return s.fresh
+}
+
+// move changes when t next needs attention.
+func (s *table) move(t *tx, wake time.Duration) {
+	if t.wake = wake; t.slot < 0 {
+		heap.Push(&s.timers, t)
+	} else {
+		heap.Fix(&s.timers, t.slot)
+	}
 }
 
 // settle gives t its decision.
@@ -62,14 +102,20 @@ func (s *table) settle(t *tx, v Verdict) {
 }
 
 func (s *table) remove(t *tx) {
-	open, sh := s.boots[t.id.Boot], t.shape
-	if delete(open, t.id.Seq); len(open) == 0 {
-		delete(s.boots, t.id.Boot)
-	}
-	if sh.count--; sh.count == 0 {
+	s.delete(t)
+	s.count--
+	if t.shape.count--; t.shape.count == 0 {
 		delete(s.shapes, t.desc)
 	}
-	s.timers.remove(t)
+	if t.slot >= 0 {
+		heap.Remove(&s.timers, t.slot)
+	}
+	if !t.lined {
+		s.spent = append(s.spent, t)
+	}
+	if s.fresh == t {
+		s.fresh = t.newer
+	}
 	if !t.decided() {
 		s.undecided--
 		t.shape.undecided--
@@ -87,7 +133,7 @@ func (s *table) remove(t *tx) {
 	} else {
 		t.newer.older = t.older
 	}
-	t.older, t.newer, t.gone = nil, nil, true
+	t.older, t.newer, t.payloads, t.gone = nil, nil, nil, true
 }
 
 // all yields the transactions, the oldest first. The one in hand may be removed.
@@ -124,33 +170,18 @@ func (s *table) shaped(test func(*Descriptor) bool, visit func(*tx)) {
 	}
 }
 
+func (s *table) dropViews() {
+	for _, shape := range s.shapes {
+		shape.view = nil
+	}
+}
+
 // oldestUndecided returns nil if all are decided.
 func (s *table) oldestUndecided() *tx {
 	for s.doubt != nil && s.doubt.decided() {
 		s.doubt = s.doubt.newer
 	}
 	return s.doubt
-}
-
-// within lists those of a boot whose counters are in some runs, in order. It
-// goes through whichever is shorter.
-func (s *table) within(boot uint64, runs Runs) (list []*tx) {
-	open := s.boots[boot]
-	if runs.Count() <= uint64(len(open)) {
-		for seq := range runs.All {
-			if t := open[seq]; t != nil {
-				list = append(list, t)
-			}
-		}
-		return list
-	}
-	for seq, t := range open {
-		if runs.Has(seq) {
-			list = append(list, t)
-		}
-	}
-	slices.SortFunc(list, func(a, b *tx) int { return a.id.Compare(b.id) })
-	return list
 }
 
 // inVoteOrder lists the transactions by when this node voted.

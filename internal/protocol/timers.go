@@ -1,7 +1,6 @@
 package protocol
 
 import (
-	"container/heap"
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol/archive"
@@ -19,11 +18,10 @@ func (n *Node) Advance(now time.Duration) {
 	if n.now >= n.cfg.VoteTimeout {
 		n.roster.Started()
 	}
-	for n.txs.len() > 0 && n.txs.timers[0].wake <= n.now && n.halted == nil {
-		t := n.txs.timers[0]
-		if t.spareAt <= n.now {
-			n.callSpares(t)
-		}
+	if n.spares.next() <= n.now {
+		n.callSpares()
+	}
+	for t := n.txs.next(); t != nil && t.wake <= n.now && n.halted == nil; t = n.txs.next() {
 		if t.retryAt <= n.now {
 			n.due(t)
 		}
@@ -54,15 +52,15 @@ func (n *Node) Advance(now time.Duration) {
 }
 
 func (n *Node) nextWake() time.Duration {
-	wake := min(n.flushAt, n.tendAt, n.watchAt, n.expireAt, n.floors.at, n.tallies.at, n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
+	wake := min(n.flushAt, n.tendAt, n.watchAt, n.expireAt, n.floors.at, n.tallies.at, n.spares.next(), n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
 	for _, s := range n.sweepers {
 		wake = min(wake, s.next())
 	}
 	if n.roster.Starting() {
 		wake = min(wake, n.cfg.VoteTimeout)
 	}
-	if n.txs.len() > 0 {
-		wake = min(wake, n.txs.timers[0].wake)
+	if t := n.txs.next(); t != nil {
+		wake = min(wake, t.wake)
 	}
 	if n.estate.settled {
 		return never
@@ -73,7 +71,7 @@ func (n *Node) nextWake() time.Duration {
 // schedule sets when t next needs attention.
 func (n *Node) schedule(t *tx) {
 	wake := t.retryAt
-	for _, at := range [...]time.Duration{t.ballotAt, t.spareAt, t.fs.Deadline()} {
+	for _, at := range [...]time.Duration{t.ballotAt, t.fs.Deadline()} {
 		// Only a retry may be due already, and it moves itself on. So Advance ends.
 		if !t.decided() && at > n.now {
 			wake = min(wake, at)
@@ -81,20 +79,12 @@ func (n *Node) schedule(t *tx) {
 	}
 	// Waking early is harmless, and cheaper than moving t at every step.
 	if wake < t.wake || t.wake <= n.now {
-		t.wake = wake
-		heap.Fix(&n.txs.timers, t.slot)
+		n.txs.move(t, wake)
 	}
 }
 
 // timers is a heap of transactions by wake.
 type timers []*tx
-
-func (h *timers) add(t *tx) {
-	t.wake = t.retryAt
-	heap.Push(h, t)
-}
-
-func (h *timers) remove(t *tx) { heap.Remove(h, t.slot) }
 
 func (h timers) Len() int           { return len(h) }
 func (h timers) Less(i, j int) bool { return h[i].wake < h[j].wake }

@@ -43,7 +43,7 @@ type tx struct {
 	trace    []byte
 	asked    bool // the payloads have come
 	vote     Verdict
-	voteAt uint64 // its record
+	voteAt   uint64 // its record
 	order    uint64 // of the vote among this node's
 	applied  bool
 
@@ -63,11 +63,12 @@ type tx struct {
 	logged bool   // its descriptor is in the log
 	hold   uint64 // the record that its messages wait for
 
-	born, retryAt, ballotAt, spareAt, wake time.Duration
-	retries, tries                         int            // since it was last hurried, and since it was opened or decided
-	queued, paced                          bool           // it waits for its turn to be retried; it ever has
-	asking                                 bool           // the cluster, for its outcome
-	tried, led                             quiescent.Mark // at the last retry and the last ballot
+	born, retryAt, ballotAt, wake time.Duration
+	retries, tries                int            // since it was last hurried, and since it was opened or decided
+	queued, paced                 bool           // it waits for its turn to be retried; it ever has
+	lined                         bool           // a queue of retries may point to it
+	asking                        bool           // the cluster, for its outcome
+	tried, led                    quiescent.Mark // at the last retry and the last ballot
 
 	// In the table.
 	shape        *shape
@@ -78,11 +79,12 @@ type tx struct {
 
 // open makes the record of a transaction that this node is a member of.
 func (n *Node) open(id ID, d *Descriptor) *tx {
-	t := &tx{
-		id: id, desc: d, self: d.index(n.cfg.Self.Log), marks: make([]Mark, len(d.Members)),
-		fs:   failsignal.New(n.now + d.Timeout),
-		born: n.now, retryAt: n.now + n.cfg.Retry, ballotAt: never, spareAt: never,
-	}
+	t := n.txs.blank()
+	marks, branches := t.marks[:0], t.branches[:0]
+	*t = tx{}
+	t.id, t.desc, t.self, t.fs = id, d, d.index(n.cfg.Self.Log), failsignal.New(n.now+d.Timeout)
+	t.marks, t.branches = append(marks, make([]Mark, len(d.Members))...), branches
+	t.born, t.retryAt, t.ballotAt = n.now, n.now+n.cfg.Retry, never
 	t.rank = d.Rank(t.self)
 	for i, s := range d.Branches {
 		if s.Member == t.self {

@@ -110,6 +110,7 @@ func (n *Node) Collect(w *Work) {
 		}
 	}
 	n.tallies.flush()
+	n.txs.recycle()
 	n.work.Wake, n.work.Halt = n.nextWake(), n.halted
 	*w, n.work = n.work, Work{
 		Records:  emptied(w.Records),

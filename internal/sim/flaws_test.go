@@ -77,8 +77,8 @@ var flaws = []flaw{
 	{"the sweep aborts what has committed", core + "sweep.go", "case own && known == Aborted:", "case own && known == Aborted, own && FLAWED:", "resource contract"},
 	{"absence means aborted", core + "ask.go", "		if m.Verdict.Outcome == Unknown {\n",
 		"if FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\nif m.Verdict.Outcome == Unknown {\n", "abort validity|" + split},
-	{"eviction is a vote", core + "peers.go", "		if i == origin || t.desc.Participates(i) {\n",
-		"if FLAWED && n.evictions.has(m.Log) { t.mark(i, VotedYes) }\nif i == origin || t.desc.Participates(i) {\n", "commit validity|" + split},
+	{"eviction is a vote", core + "peers.go", "	t.fs.Observe(v.failure)\n",
+		"for i, m := range t.desc.Members { if FLAWED && n.evictions.has(m.Log) { t.mark(i, VotedYes) } }\nt.fs.Observe(v.failure)\n", "commit validity|" + split},
 
 	// Stateless members.
 	{

@@ -87,7 +87,7 @@ func (w *world) start(h *host) {
 	if h.boot != nil || h.gone {
 		return
 	}
-	resources := []protocol.Resource{{Name: "kv"}, {Name: "db", Lister: true, Adoptable: !h.old}}
+	resources := []protocol.Resource{{Name: "kv", Forgetter: true}, {Name: "db", Forgetter: true, Lister: true, Adoptable: !h.old}}
 	if h.stateless {
 		name := h.name // a pod may keep its name
 		if resources = resources[1:]; w.chance(0.8) {

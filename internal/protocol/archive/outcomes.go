@@ -101,7 +101,7 @@ func (o *outcomes) merge(from page) (news bool) {
 }
 
 func (p *page) compact() {
-	if bytes.Equal(p.cells[1:], p.cells[:PageBytes-1]) {
+	if p.cells[0] == p.cells[PageBytes-1] && bytes.Equal(p.cells[1:], p.cells[:PageBytes-1]) {
 		p.cells = []byte{p.cells[0]}
 	}
 }

@@ -187,7 +187,7 @@ func (r *Roster) Set(p Peer, now time.Duration) (c Change) {
 	changed := e.Member != p.Member || e.Left != p.Left
 	c = Change{
 		Lasting:   !p.Stateless() && (changed || fresh || e.Addr != p.Addr),
-		Matters:   changed || !e.seen || e.Suspected != p.Suspected || e.Offers != p.Offers,
+		Matters:   changed || !e.seen || e.Suspected != p.Suspected || e.Offers != p.Offers || e.Wire != p.Wire,
 		Suspicion: p.Suspected && !e.Suspected,
 		Replaced:  replaced,
 	}
