@@ -102,7 +102,8 @@ type AbortError struct {
 }
 
 func abortError(id ID, v protocol.Verdict, behind error) *AbortError {
-	return &AbortError{id, Cause(v.Cause), v.Node, v.Resource, v.Detail, behind}
+	r := v.Reason()
+	return &AbortError{id, Cause(v.Cause), r.Node, r.Resource, r.Detail, behind}
 }
 
 func (e *AbortError) Error() string {

@@ -13,9 +13,17 @@ import (
 type job struct {
 	protocol.Call
 	runner *runner
-	ctx    lazyContext // of a Prepare
+	ctx    *lazyContext // of a Prepare
 	err    error
 	tries  int // that have failed
+}
+
+var spareJobs = sync.Pool{New: func() any { return new(job) }}
+
+func (r *runner) newJob(c *protocol.Call) *job {
+	j := spareJobs.Get().(*job)
+	j.Call, j.runner = *c, r
+	return j
 }
 
 // returned hands results to the protocol. A job that did not run has met a
@@ -29,6 +37,8 @@ func (n *Node) returned(jobs []*job) {
 			}
 			if j.Op == protocol.OpPrepare || j.runner.failed.ended(j) {
 				n.core.Returned(&j.Call, j.err)
+				*j = job{}
+				spareJobs.Put(j)
 			}
 		}
 	})
@@ -38,7 +48,7 @@ func (j *job) run() {
 	switch r := j.runner; {
 	case r.node.ctx.Err() != nil:
 	case j.Op == protocol.OpPrepare:
-		j.err = r.call(&j.ctx, &j.Call, "Prepare", Resource.Prepare)
+		j.err = r.call(j.ctx, &j.Call, "Prepare", Resource.Prepare)
 	case j.Op == protocol.OpCommit:
 		r.finish(j, "Commit", Resource.Commit)
 	default:

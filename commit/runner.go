@@ -57,13 +57,14 @@ func (r *runner) start(c *protocol.Call) {
 		c := *c
 		n.tasks.Go(func() { r.recover(c) })
 	case protocol.OpPrepare:
-		j := &job{Call: *c, runner: r}
-		n.preparing[c.Key] = &j.ctx
+		j := r.newJob(c)
+		j.ctx = new(lazyContext)
+		n.preparing[c.Key] = j.ctx
 		n.crew.Add(j)
 	case protocol.OpCancel:
 		n.preparing[c.Key].cancel()
 	case protocol.OpCommit, protocol.OpAbort:
-		n.crew.Add(&job{Call: *c, runner: r})
+		n.crew.Add(r.newJob(c))
 	case protocol.OpList:
 		n.tasks.Go(r.list)
 	case protocol.OpDisown:

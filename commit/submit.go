@@ -119,7 +119,7 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 			case r == nil:
 				tx.sent = true
 			case n.outdated(r):
-				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Node, "", protocol.UpgradeIt))
+				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt))
 			case r.Wait && left > 0:
 				changed = n.changed
 			default:
@@ -144,7 +144,7 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 // outdated reports whether a member is unknown to this stateless one only
 // because it speaks version 1.
 func (n *Node) outdated(r *protocol.Refusal) bool {
-	return r.Cause == protocol.UnknownNode && n.mesh.Outdated(r.Node)
+	return r.Cause == protocol.UnknownNode && n.mesh.Outdated(r.Reason().Node)
 }
 
 // deliver passes on the core's news of a transaction. It runs under the node's lock.

@@ -140,15 +140,15 @@ func describeCause(v protocol.Verdict) string {
 	if v.Cause == 0 {
 		return ""
 	}
-	text := " (" + commit.Cause(v.Cause).String()
-	if v.Node != "" {
-		text += fmt.Sprintf(" at %q", v.Node)
+	r, text := v.Reason(), " ("+commit.Cause(v.Cause).String()
+	if r.Node != "" {
+		text += fmt.Sprintf(" at %q", r.Node)
 	}
-	if v.Resource != "" {
-		text += fmt.Sprintf(", resource %q", v.Resource)
+	if r.Resource != "" {
+		text += fmt.Sprintf(", resource %q", r.Resource)
 	}
-	if v.Detail != "" {
-		text += fmt.Sprintf(": %q", v.Detail)
+	if r.Detail != "" {
+		text += fmt.Sprintf(": %q", r.Detail)
 	}
 	return text + ")"
 }

@@ -117,7 +117,7 @@ func (n *Node) reportApplied(t *tx) {
 	if t.self != origin && !t.patient {
 		n.tallies.report(t, Applied)
 	}
-	t.hold = n.log(t, Record{Kind: AppliedRecord}, soon)
+	t.hold = n.log(t, &Record{Kind: AppliedRecord}, soon)
 	n.send(t, t.self, &Message{Kind: Done})
 }
 

@@ -72,7 +72,7 @@ func (s *inquiries) ask(in inquiry) uint64 {
 
 func (s *inquiries) question(q *query.Query[inquiry]) *Message {
 	if q.Gathered.purpose == forEviction {
-		return &Message{Kind: Seek, Token: q.Token, Name: q.Gathered.name}
+		return &Message{Kind: Seek, Token: q.Token, Rare: &Rare{Name: q.Gathered.name}}
 	}
 	return &Message{Kind: Query, Token: q.Token, Tx: q.Gathered.Tx}
 }
@@ -87,9 +87,9 @@ func (s *inquiries) onQuestion(from Member, question *Message) {
 
 func (s *inquiries) answer(q *Message) *Message {
 	if q.Kind == Seek {
-		return &Message{Kind: Found, Token: q.Token, Evicted: s.evictions.lost(q.Name)}
+		return &Message{Kind: Found, Token: q.Token, Rare: &Rare{Evicted: s.evictions.lost(q.Name)}}
 	}
-	m := &Message{Kind: Answer, Tx: q.Tx, Token: q.Token}
+	m := &Message{Kind: Answer, Tx: q.Tx, Token: q.Token, Rare: new(Rare)}
 	t := s.txs.find(q.Tx)
 	if t == nil {
 		m.Verdict = s.archive.Verdict(q.Tx)

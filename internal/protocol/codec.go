@@ -42,7 +42,8 @@ func appendVerdict(b []byte, v Verdict) []byte {
 	if v.Cause == 0 {
 		return b
 	}
-	return appendString(appendString(appendString(b, v.Node), v.Resource), v.Detail)
+	r := v.Reason()
+	return appendString(appendString(appendString(b, r.Node), r.Resource), r.Detail)
 }
 
 func appendAcceptance(b []byte, a qc.Acceptance[Outcome]) []byte {

@@ -93,9 +93,9 @@ func (n *Node) carry(t *tx) {
 	out := &n.qcOut
 	switch out.Save {
 	case qc.First: // rule 4
-		t.hold = n.log(t, Record{Kind: StateRecord, State: t.qc.State()}, force)
+		t.hold = n.log(t, &Record{Kind: StateRecord, State: t.qc.State()}, force)
 	case qc.Eventually:
-		n.log(t, Record{Kind: StateRecord, State: t.qc.State()}, soon)
+		n.log(t, &Record{Kind: StateRecord, State: t.qc.State()}, soon)
 	}
 	for _, q := range out.Messages {
 		to := q.To
@@ -144,8 +144,8 @@ func (n *Node) decide(t *tx, v Verdict) {
 		return
 	}
 	n.checkForced(t, v)
-	if !t.settles(t.vote) || v != t.vote {
-		n.log(t, Record{Kind: DecisionRecord, Verdict: v}, soon)
+	if !t.settles(t.vote) || v.Outcome != t.vote.Outcome || v.Cause != t.vote.Cause || v.Reason() != t.vote.Reason() {
+		n.log(t, &Record{Kind: DecisionRecord, Verdict: v}, soon)
 	}
 	n.learn(t, v)
 }

@@ -85,7 +85,7 @@ func (e *estate) send(log uint64) bool {
 	h := e.heirs[log]
 	if h.next < len(e.parcels) && h.resendAt <= e.now {
 		h.resendAt = e.now + e.cfg.Retry
-		e.post(log, &Message{Kind: Bequest, Token: e.first + uint64(h.next), Records: e.parcels[h.next]}, 0)
+		e.post(log, &Message{Kind: Bequest, Token: e.first + uint64(h.next), Rare: &Rare{Records: e.parcels[h.next]}}, 0)
 	}
 	return h.next == len(e.parcels)
 }

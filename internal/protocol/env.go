@@ -114,12 +114,12 @@ func (e *env) crossCheck(id ID, ours, theirs Verdict, peer Member) {
 }
 
 // log appends a record about t and returns its number.
-func (e *env) log(t *tx, r Record, u urgency) uint64 {
+func (e *env) log(t *tx, r *Record, u urgency) uint64 {
 	r.Tx = t.id
 	if !t.logged {
 		r.Desc, t.logged = t.desc, true
 	}
-	return e.write(r, u)
+	return e.write(*r, u)
 }
 
 // send sends a message about t, behind the last record that t has to wait for.

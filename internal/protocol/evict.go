@@ -132,7 +132,7 @@ func (e *evictions) advance() {
 		return
 	}
 	e.at = never
-	m := Message{Kind: Evictions, Token: uint64(len(e.Table())), Evicted: e.Table()}
+	m := Message{Kind: Evictions, Token: uint64(len(e.Table())), Rare: &Rare{Evicted: e.Table()}}
 	if m.Token == 0 {
 		return
 	}

@@ -166,7 +166,7 @@ func (f *floors) advance() {
 
 func (f *floors) send(to Peer, p *follower) {
 	self := f.cfg.Self.Boot
-	m := Message{Kind: Floor, Tx: ID{Boot: self}, Token: f.dropped + uint64(len(f.journal)), Endings: p.endings}
+	m := Message{Kind: Floor, Tx: ID{Boot: self}, Token: f.dropped + uint64(len(f.journal)), Rare: &Rare{Endings: p.endings}}
 	if p.sent < f.dropped || p.sent == 0 {
 		m.Runs = slices.Clone(f.archive.Floor(self))
 	} else {
@@ -175,7 +175,7 @@ func (f *floors) send(to Peer, p *follower) {
 		m.Since, m.Runs = p.sent, Runs(nil).Union(since)
 	}
 	if p.sent = m.Token; to.Wire == 1 {
-		m = Message{Kind: Floor, Tx: m.Tx, Runs: m.Runs}
+		m = Message{Kind: Floor, Tx: m.Tx, Runs: m.Runs, Rare: new(Rare)}
 	}
 	f.post(to.Log, &m, 0)
 }

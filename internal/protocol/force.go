@@ -56,7 +56,7 @@ func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) 
 	v := forcedVerdict(outcome, n.cfg.Self.Name, reason)
 	// The act takes effect only once it is on disk. It then spreads as any decision does.
 	t.forced = &v
-	t.hold = n.log(t, Record{Kind: DecisionRecord, Verdict: v}, force)
+	t.hold = n.log(t, &Record{Kind: DecisionRecord, Verdict: v}, force)
 	n.send(t, t.self, &Message{Kind: Decided, Verdict: v})
 	return t.hold, nil
 }
@@ -87,7 +87,7 @@ func (n *Node) forceOrphan(id ID, v Verdict) uint64 {
 	n.flush()
 	for p := range n.roster.Durable {
 		if !p.Suspected {
-			n.post(p.Log, &Message{Kind: Bequest, Records: []Record{keptRecord(id, v, 0)}}, n.appended)
+			n.post(p.Log, &Message{Kind: Bequest, Rare: &Rare{Records: []Record{keptRecord(id, v, 0)}}}, n.appended)
 		}
 	}
 	return n.appended
@@ -97,10 +97,10 @@ func (n *Node) forceOrphan(id ID, v Verdict) uint64 {
 // decider that may have helped to choose Commit. Those that knew of the choice
 // need not have logged it, so no contradiction may ever come to light.
 func (n *Node) checkForced(t *tx, v Verdict) {
-	if v.Cause != Forced || v.Outcome != Aborted || v.Node == n.cfg.Self.Name || !t.decider() {
+	if v.Cause != Forced || v.Outcome != Aborted || v.Reason().Node == n.cfg.Self.Name || !t.decider() {
 		return
 	}
 	if a := t.qc.State().Accepted; a.Valid && !a.Choice.Quit() || !a.Valid && t.desc.OneWrite && !n.named(t) {
-		n.alarm(Overruled, t.id, fmt.Sprintf("aborted by force at node %q, but this node may have helped to choose Commit, and that may have been applied", v.Node))
+		n.alarm(Overruled, t.id, fmt.Sprintf("aborted by force at node %q, but this node may have helped to choose Commit, and that may have been applied", v.Reason().Node))
 	}
 }

@@ -57,11 +57,11 @@ func sampleMessages() []Message {
 		{Kind: Applied},
 		{Kind: Done},
 		{Kind: Finished},
-		{Kind: Floor, Runs: Runs{{First: 1, Last: 200}, {First: 202, Last: 299}}},
+		{Kind: Floor, Runs: Runs{{First: 1, Last: 200}, {First: 202, Last: 299}}, Rare: new(Rare)},
 		{Kind: Query, Token: 9},
-		{Kind: Answer, Token: 9, Verdict: Verdict{Outcome: Pending}, Desc: sampleDesc, Marks: []Mark{VotedYes, HasApplied | IsDone, 0}, QC: qc.Message[Outcome]{Acceptance: quit}},
-		{Kind: Answer, Token: 9, Others: sampleDesc.Members},
-		{Kind: Evictions, Token: 2, Evicted: evicted},
+		{Kind: Answer, Token: 9, Verdict: Verdict{Outcome: Pending}, Desc: sampleDesc, QC: qc.Message[Outcome]{Acceptance: quit}, Rare: &Rare{Marks: []Mark{VotedYes, HasApplied | IsDone, 0}}},
+		{Kind: Answer, Token: 9, Rare: &Rare{Others: sampleDesc.Members}},
+		{Kind: Evictions, Token: 2, Rare: &Rare{Evicted: evicted}},
 		{Kind: Noted, Token: 2},
 	}
 	for i := range list {

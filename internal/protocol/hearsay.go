@@ -36,7 +36,7 @@ func (h *hearsay) advance() {
 }
 
 func (h *hearsay) onWho(from Member) {
-	m := Message{Kind: Missing}
+	m := Message{Kind: Missing, Rare: new(Rare)}
 	for _, p := range h.roster.Remembered() {
 		if p.Suspected {
 			m.Records = append(m.Records, peerRecord(p))

@@ -48,6 +48,11 @@ func (k Kind) String() string { return kindNames[k] }
 
 func (k Kind) carriesDescriptor() bool { return k <= Decided || k == Enlist }
 
+func (k Kind) rare() bool {
+	const kinds = 1<<Floor | 1<<Answer | 1<<Evictions | 1<<Adopt | 1<<Adopted | 1<<Bequest | 1<<Seek | 1<<Found | 1<<Missing
+	return uint64(kinds)>>k&1 != 0
+}
+
 // Limits on what one Prepare or vote record holds.
 const (
 	MaxNodeBytes = 48 << 20 // the payloads for one participant
@@ -65,13 +70,18 @@ type Message struct {
 	Trace    []byte
 	Runs     Runs
 	Token    uint64
-	Marks    []Mark
-	Evicted  []Eviction
-	Others   []Member
-	Since    uint64
-	Endings  []Ending
-	Name     string
-	Records  []Record
+	*Rare    // only in the kinds that have one of its fields
+}
+
+// Rare is the rest of a Message. It stands apart to keep the common ones small.
+type Rare struct {
+	Marks   []Mark
+	Evicted []Eviction
+	Others  []Member
+	Since   uint64
+	Endings []Ending
+	Name    string
+	Records []Record
 }
 
 // Ending is the outcome, and the cause, that some of a boot's transactions share.

@@ -89,7 +89,9 @@ func (r *reader) member() Member {
 func (r *reader) verdict() Verdict {
 	v := Verdict{Outcome: Outcome(r.int(int(Aborted), "outcome")), Cause: Cause(r.int(int(txn.LastCause), "cause"))}
 	if v.Cause != 0 {
-		v.Node, v.Resource, v.Detail = r.string(MaxName, "node name"), r.string(MaxName, "resource name"), r.string(txn.MaxDetail, "reason")
+		outcome := v.Outcome
+		v = Abort(v.Cause, r.string(MaxName, "node name"), r.string(MaxName, "resource name"), r.string(txn.MaxDetail, "reason"))
+		v.Outcome = outcome
 	}
 	r.require(v.Outcome != Aborted || v.Cause != 0, "an abort without a cause")
 	return v

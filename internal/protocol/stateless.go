@@ -23,7 +23,7 @@ func (n *Node) enlist(t *tx) {
 			continue
 		}
 		if !forced {
-			t.hold, forced = n.log(t, Record{Kind: StateRecord, State: t.qc.State()}, force), true
+			t.hold, forced = n.log(t, &Record{Kind: StateRecord, State: t.qc.State()}, force), true
 		}
 		if !t.has(p, VotedYes) {
 			n.send(t, p, &Message{Kind: Enlisted})
@@ -62,7 +62,7 @@ func (n *Node) seekAdopters(t *tx, member int) (found bool) {
 		all := n.roster.Adopters(s.Resource, lost, own != nil && own.Adoptable)
 		for j := range min(len(all), adoptersAsked) {
 			log := all[(j+t.tries*adoptersAsked)%len(all)]
-			n.post(log, &Message{Kind: Adopt, Tx: t.id, Token: lost, Name: s.Resource, Verdict: t.verdict}, t.hold)
+			n.post(log, &Message{Kind: Adopt, Tx: t.id, Token: lost, Verdict: t.verdict, Rare: &Rare{Name: s.Resource}}, t.hold)
 			found = true
 		}
 	}

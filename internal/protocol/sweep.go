@@ -73,7 +73,7 @@ func (s *sweeper) listed(texts []string) {
 		}
 	}
 	for _, a := range s.adoptions.finished() {
-		s.post(a.asker, &Message{Kind: Adopted, Tx: a.tx, Token: a.lost, Name: s.Name}, 0)
+		s.post(a.asker, &Message{Kind: Adopted, Tx: a.tx, Token: a.lost, Rare: &Rare{Name: s.Name}}, 0)
 	}
 }
 

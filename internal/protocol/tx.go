@@ -25,56 +25,48 @@ const (
 	shared = VotedYes | HasApplied | IsDone
 )
 
-// tx is this node's record of one transaction.
+// tx is this node's record of one transaction. What every step reads comes first.
 type tx struct {
-	id    ID
-	desc  *Descriptor
-	self  int    // index in desc.Members
-	rank  int    // among the deciders, or -1
-	marks []Mark // by member
-
-	fs      failsignal.Signal
-	qc      qc.Instance[Outcome]
-	verdict Verdict  // the decision
-	forced  *Verdict // an operator's, on its way to the disk
-
-	// As a participant.
+	id       ID
+	desc     *Descriptor
+	self     int    // index in desc.Members
+	rank     int    // among the deciders, or -1
+	marks    []Mark // by member
 	branches []branch
-	trace    []byte
-	asked    bool // the payloads have come
+	verdict  Verdict // the decision
 	vote     Verdict
-	voteAt   uint64 // its record
-	order    uint64 // of the vote among this node's
-	applied  bool
+	hold     uint64 // the record that its messages wait for
 
-	// As the origin, in the boot that began it.
-	payloads [][]byte // by branch, until the decision
-	stage    Stage
-
-	// As a decider for stateless participants.
-	enlisted bool
-	adopted  []bool // by branch
-
-	wide          bool // the spare deciders have been brought in
-	spared        bool // one of them has been heard from
-	outdated      bool // a member speaks version 1, and expects to hear from all
-	patient, told bool // no caller waits for Applied; the origin has said whether one does
-
-	logged bool   // its descriptor is in the log
-	hold   uint64 // the record that its messages wait for
+	asked, applied bool  // as a participant: the payloads have come; the resources have the outcome
+	logged         bool  // its descriptor is in the log
+	enlisted       bool  // and was forced there, for stateless participants
+	wide, spared   bool  // the spare deciders have been brought in; one has been heard from
+	outdated       bool  // a member speaks version 1, and expects to hear from all
+	patient, told  bool  // no caller waits for Applied; the origin has said whether one does
+	queued, paced  bool  // it waits for its turn to be retried; it has had to, as it is now
+	lined          bool  // a queue of retries may point to it
+	asking         bool  // the cluster, for its outcome
+	gone           bool  // from the table
+	stage          Stage // that its caller has been told of
 
 	born, retryAt, ballotAt, wake time.Duration
-	retries, tries                int            // since it was last hurried, and since it was opened or decided
-	queued, paced                 bool           // it waits for its turn to be retried; it ever has
-	lined                         bool           // a queue of retries may point to it
-	asking                        bool           // the cluster, for its outcome
-	tried, led                    quiescent.Mark // at the last retry and the last ballot
+	fs                            failsignal.Signal
 
 	// In the table.
 	shape        *shape
 	slot         int
 	older, newer *tx
-	gone         bool
+
+	trace         []byte
+	payloads      [][]byte // at the origin, by branch, until the decision
+	order, voteAt uint64   // of the vote: among this node's, and in the log
+
+	qc qc.Instance[Outcome]
+
+	retries, tries int            // since it was last hurried, and since it was opened or decided
+	tried, led     quiescent.Mark // at the last retry and the last ballot
+	forced         *Verdict       // an operator's, on its way to the disk
+	adopted        []bool         // by branch
 }
 
 // open makes the record of a transaction that this node is a member of.

@@ -61,7 +61,8 @@ func (n *Node) cast(t *tx, v Verdict) {
 	}
 	n.votes++
 	t.vote, t.order = v, n.votes
-	t.hold = n.log(t, t.voteRecord(), force)
+	r := t.voteRecord()
+	t.hold = n.log(t, &r, force)
 	t.voteAt = t.hold
 	// Only the deciders count Yes votes, but a No is the outcome for everyone.
 	m := Message{Kind: Vote, Verdict: v}

@@ -91,6 +91,9 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 		m.Desc = r.descriptor(d)
 		r.require(m.Desc != nil || d.puzzled, "a message without its descriptor")
 	}
+	if m.Kind.rare() {
+		m.Rare = new(Rare)
+	}
 	switch code {
 	case told:
 		m.Verdict, m.Token = r.decision(), 1

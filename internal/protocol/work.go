@@ -46,12 +46,12 @@ const (
 // Call is a call to a resource.
 type Call struct {
 	Op       Op
+	orphan   bool
 	Resource string
 	Key      Key
 	Payload  []byte
 	Trace    []byte
 	Open     []Call // for OpRecover: the open branches, in vote order
-	orphan   bool
 }
 
 // Stage is how far a transaction has come, as its origin sees it.

@@ -16,7 +16,7 @@ func (w *world) checkOutcome(who string, tx *history, v protocol.Verdict) {
 	case tx.outcome != 0:
 		w.violate("agreement", "%s holds that %v is %s, but it is %s", who, tx.id, outcomeNames[v.Outcome], outcomeNames[tx.outcome])
 	case v.Outcome == protocol.Aborted && !w.justified(tx, v):
-		w.violate("abort validity", "%s aborts %v for cause %d at %q, which never arose", who, tx.id, v.Cause, v.Node)
+		w.violate("abort validity", "%s aborts %v for cause %d at %q, which never arose", who, tx.id, v.Cause, v.Reason().Node)
 	case v.Outcome == protocol.Committed:
 		for i, m := range tx.desc.Members {
 			if tx.desc.Participates(i) && tx.disk(m.Log).vote != protocol.Committed {
@@ -46,7 +46,7 @@ func (w *world) justified(tx *history, v protocol.Verdict) bool {
 	case protocol.Deadline:
 		return (w.now-tx.began)*w.fastest >= voteTimeout
 	}
-	i := slices.IndexFunc(tx.desc.Members, func(m protocol.Member) bool { return m.Name == v.Node })
+	i := slices.IndexFunc(tx.desc.Members, func(m protocol.Member) bool { return m.Name == v.Reason().Node })
 	return i >= 0 && w.failed(tx.desc.Members[i], v.Cause == protocol.Restarted)
 }
 
@@ -62,8 +62,8 @@ func (w *world) failed(m protocol.Member, restarted bool) bool {
 
 // checkRefusal allows a transaction to be refused only for a reason.
 func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
-	if r.Cause == protocol.UnknownNode && slices.ContainsFunc(b.view[:], func(p protocol.Peer) bool { return p.Name == r.Node && !p.Stateless() && !w.wasEvicted(p.Log) }) {
-		w.violate("refusal", "%s has met %s, and calls it unknown", b.name, r.Node)
+	if r.Cause == protocol.UnknownNode && slices.ContainsFunc(b.view[:], func(p protocol.Peer) bool { return p.Name == r.Reason().Node && !p.Stateless() && !w.wasEvicted(p.Log) }) {
+		w.violate("refusal", "%s has met %s, and calls it unknown", b.name, r.Reason().Node)
 	}
 	for _, h := range w.hosts {
 		if p := b.view[h.index]; h != b.host && (p.Log == 0 || p.Leaving || h.suspected || len(h.logs) > 1) {
@@ -117,7 +117,9 @@ func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 	switch e.Kind {
 	case protocol.Floor, protocol.Behind, protocol.Evictions, protocol.Noted, protocol.Bequest, protocol.Inherited,
 		protocol.Seek, protocol.Found, protocol.Who, protocol.Missing:
-		w.checkEndings(b, e.Tx.Boot, e.Endings)
+		if e.Kind == protocol.Floor {
+			w.checkEndings(b, e.Tx.Boot, e.Endings)
+		}
 		w.lastSend = w.now
 		return
 	}

@@ -38,11 +38,20 @@ const (
 // Verdict is a vote or a decision, with the reason if it is against. A Yes
 // vote is Committed, and a No vote is Aborted.
 type Verdict struct {
-	Outcome  Outcome
-	Cause    Cause
-	Node     string
-	Resource string
-	Detail   string
+	Outcome Outcome
+	Cause   Cause
+	reason  *Reason // apart, since most verdicts have none and all are copied often
+}
+
+// Reason says where a cause arose.
+type Reason struct{ Node, Resource, Detail string }
+
+// Reason returns the reason, which may be empty.
+func (v Verdict) Reason() Reason {
+	if v.reason == nil {
+		return Reason{}
+	}
+	return *v.reason
 }
 
 // MaxDetail bounds the text that travels with an abort.
@@ -50,7 +59,7 @@ const MaxDetail = 1024
 
 // Abort returns a verdict against.
 func Abort(cause Cause, node, resource, detail string) Verdict {
-	return Verdict{Aborted, cause, Clip(node, MaxName), Clip(resource, MaxName), Clip(detail, MaxDetail)}
+	return Verdict{Aborted, cause, &Reason{Clip(node, MaxName), Clip(resource, MaxName), Clip(detail, MaxDetail)}}
 }
 
 // Clip cuts text to at most n bytes.
