@@ -7,30 +7,28 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
-	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/postgres"
-	"github.com/nbac/nbac/integration"
+	"github.com/nbac/nbac/internal/testkit/load"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
 const maxClients = 32
 
-// move takes 1 from a client's own row in the first database and adds it in the
-// second. It returns once both have committed.
-type move func(ctx context.Context, client int) error
-
 // BenchmarkTransfer sets the adapter beside plain two-phase commit, on the same
-// two servers, with every sync on. The adapter runs as one service with both
-// databases, and two witnesses in the same process.
+// two servers, with every sync on. A transfer takes 1 from a client's own row in
+// the first database and adds it in the second, and ends once both have committed.
+//
+// The adapter runs as one service with both databases. Witnesses in the same
+// process make up three deciders: two beside a durable service, or else three.
 func BenchmarkTransfer(b *testing.B) {
 	var dbs [2]*sqltest.Database
 	for i := range dbs {
@@ -41,8 +39,14 @@ func BenchmarkTransfer(b *testing.B) {
 	for _, clients := range []int{1, maxClients} {
 		for _, way := range []struct {
 			name string
-			open func(*testing.B, [2]*pgxpool.Pool) move
-		}{{"plain-2pc", plainTwoPhase}, {"nbac", adapter(false)}, {"nbac-one-write", adapter(true)}} {
+			open func(*testing.B, [2]*pgxpool.Pool) load.Request
+		}{
+			{"durable", byPayload(commit.Config{})},
+			{"stateless", byPayload(commit.Config{Stateless: true})},
+			{"one-write", byPayload(commit.Config{OneWrite: true})},
+			{"durable-run", byContext(commit.Config{})},
+			{"stateless-run", byContext(commit.Config{Stateless: true})},
+		} {
 			b.Run(fmt.Sprintf("%s/clients=%d", way.name, clients), func(b *testing.B) {
 				var pools [2]*pgxpool.Pool
 				for i, db := range dbs {
@@ -52,17 +56,9 @@ func BenchmarkTransfer(b *testing.B) {
 					b.Cleanup(pool.Close)
 					pools[i] = pool
 				}
-				m, warmUp := way.open(b, pools), 10*clients
-				drive(b, m, clients, warmUp)
-				b.ResetTimer()
-				took := drive(b, m, clients, b.N)
-				b.StopTimer()
-				slices.Sort(took)
-				b.ReportMetric(float64(b.N)/b.Elapsed().Seconds(), "tx/s")
-				b.ReportMetric(float64(took[b.N/2].Microseconds()), "p50-µs")
-				b.ReportMetric(float64(took[b.N*99/100].Microseconds()), "p99-µs")
+				moved := load.Compare(b, clients, way.open(b, pools), plainTwoPhase(b, pools))
 				for i, db := range dbs {
-					if got, want := sqltest.Int(b, db.DB, "SELECT sum(balance) FROM accounts"), (2*i-1)*(warmUp+b.N); got != want {
+					if got, want := sqltest.Int(b, db.DB, "SELECT sum(balance) FROM accounts"), (2*i-1)*moved; got != want {
 						b.Fatalf("database %d holds %d, want %d", i, got, want)
 					}
 				}
@@ -71,64 +67,73 @@ func BenchmarkTransfer(b *testing.B) {
 	}
 }
 
-// drive shares n moves among the clients, and returns how long each took.
-func drive(b *testing.B, m move, clients, n int) []time.Duration {
-	took := make([]time.Duration, n)
-	var next atomic.Int64
-	var wg sync.WaitGroup
-	for client := range clients {
-		wg.Go(func() {
-			for i := next.Add(1) - 1; i < int64(n); i = next.Add(1) - 1 {
-				began := time.Now()
-				if err := m(b.Context(), client); err != nil {
-					b.Error(err)
-					return
-				}
-				took[i] = time.Since(began)
-			}
-		})
-	}
-	if wg.Wait(); b.Failed() {
-		b.FailNow()
-	}
-	return took
-}
-
 const update = "UPDATE accounts SET balance = balance + $1 WHERE id = $2"
 
-func adapter(oneWrite bool) func(*testing.B, [2]*pgxpool.Pool) move {
-	return func(b *testing.B, pools [2]*pgxpool.Pool) move {
-		names := [2]string{"from", "to"}
-		node := integration.Start(b, integration.Options{
-			Configure: func(cfg *commit.Config) { cfg.OneWrite = oneWrite },
-			Resources: func(node, _ string) (map[string]commit.Resource, error) {
-				resources := make(map[string]commit.Resource)
-				for i := 0; node == "a" && i < len(pools); i++ {
-					r, err := postgres.New(b.Context(), pools[i], postgres.Options{Apply: func(ctx context.Context, tx pgx.Tx, b commit.Branch) error {
-						_, err := tx.Exec(ctx, update, 2*i-1, int(b.Payload[0]))
-						return err
-					}})
-					if err != nil {
-						return nil, err
-					}
-					resources[names[i]] = r
-				}
-				return resources, nil
-			},
-		}).Node("a")
+var resourceNames = [2]string{"from", "to"}
+
+func byPayload(cfg commit.Config) func(*testing.B, [2]*pgxpool.Pool) load.Request {
+	return func(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
+		node, _ := startService(b, cfg, pools)
 		return func(ctx context.Context, client int) error {
 			tx := node.Begin(ctx)
-			for _, name := range names {
-				tx.Add("a", name, []byte{byte(client)})
+			for _, name := range resourceNames {
+				tx.Add(node.Name(), name, []byte{byte(client)})
 			}
 			return tx.Commit(ctx)
 		}
 	}
 }
 
+// byContext uses database/sql, and updates both at once as the others do.
+func byContext(cfg commit.Config) func(*testing.B, [2]*pgxpool.Pool) load.Request {
+	return func(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
+		node, resources := startService(b, cfg, pools)
+		return func(ctx context.Context, client int) error {
+			return node.Run(ctx, func(ctx context.Context, _ *commit.Tx) error {
+				return inBoth(func(i int) error {
+					_, err := resources[i].SQL().ExecContext(ctx, update, 2*i-1, client)
+					return err
+				})
+			})
+		}
+	}
+}
+
+func startService(b *testing.B, cfg commit.Config, pools [2]*pgxpool.Pool) (node *commit.Node, resources [2]*postgres.Resource) {
+	cfg.Resources = make(map[string]commit.Resource)
+	for i, pool := range pools {
+		r, err := postgres.New(b.Context(), pool, postgres.Options{Apply: func(ctx context.Context, tx pgx.Tx, b commit.Branch) error {
+			_, err := tx.Exec(ctx, update, 2*i-1, int(b.Payload[0]))
+			return err
+		}})
+		sqltest.Must(b, err)
+		b.Cleanup(func() { _ = r.Close() })
+		resources[i], cfg.Resources[resourceNames[i]] = r, r
+	}
+	witness := commit.Config{OneWrite: cfg.OneWrite}
+	members := []commit.Config{witness, witness, cfg}
+	if cfg.Stateless {
+		members = []commit.Config{witness, witness, witness, cfg}
+	}
+	var peers []string
+	secret := []byte(b.TempDir()) // it keeps other clusters out
+	for i, cfg := range members {
+		cfg.Name, cfg.Listen, cfg.Peers, cfg.Secret, cfg.Logger = fmt.Sprint("n", i), "127.0.0.1:0", peers, secret, hclog.NewNullLogger()
+		if !cfg.Stateless {
+			cfg.Dir = b.TempDir()
+		}
+		n, err := commit.Open(cfg)
+		sqltest.Must(b, err)
+		b.Cleanup(func() { _ = n.Close() })
+		node, peers = n, append(peers, n.Addr())
+	}
+	proctest.Eventually(b, node.Ready)
+	return node, resources
+}
+
 // plainTwoPhase prepares in both databases at once, forces a decision to a file,
 // and commits in both at once. It has no recovery, and blocks if it crashes.
-func plainTwoPhase(b *testing.B, pools [2]*pgxpool.Pool) move {
+func plainTwoPhase(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
 	const slots = 1 << 16 // written beforehand, so that no sync has to grow the file
 	log, err := os.Create(filepath.Join(b.TempDir(), "decisions"))
 	sqltest.Must(b, err)
