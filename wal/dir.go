@@ -101,7 +101,7 @@ func (d *directory) createIfNew() error {
 	if d.mark != "" {
 		return nil
 	}
-	h := head{first: 1}
+	h := head{version: formatVersion, first: 1}
 	for h.id == 0 {
 		if err := binary.Read(rand.Reader, binary.BigEndian, &h.id); err != nil {
 			return err

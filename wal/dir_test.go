@@ -142,7 +142,7 @@ func TestCompactShrinksTheFile(t *testing.T) {
 	if after.FileSize > 8<<20 || before.FileSize < 12<<20 {
 		t.Fatalf("the file went from %d to %d bytes", before.FileSize, after.FileSize)
 	}
-	if (after != Info{ID: l.ID(), Starts: 1, Position: l.Position(), Version: 1, Records: 3, FileSize: after.FileSize}) {
+	if (after != Info{ID: l.ID(), Starts: 1, Position: l.Position(), Version: 2, Records: 3, FileSize: after.FileSize}) {
 		t.Fatalf("before %+v, after %+v", before, after)
 	}
 }

@@ -21,7 +21,7 @@
 // Bucket "head" has the one key "head":
 //
 //	magic    8 bytes  "nbac-wal"
-//	version  uint32   1
+//	version  uint32   2
 //	id       uint64   the log identity
 //	starts   uint32   how often the log has been opened
 //	first    uint64   the position of the last checkpoint, or 1
@@ -29,7 +29,9 @@
 //	checksum uint32   of all the above
 //
 // Every version keeps the magic and version first and the checksum last, so
-// that a newer file can be told from a damaged one.
+// that a newer file can be told from a damaged one. Version 1 has the same
+// layout, and Open raises it: a program of its time would take later records
+// for damage, and this way says that the log is newer.
 //
 // Bucket "batches" has a batch for each write, keyed by its position as a
 // uint64. The bucket's sequence number is the position of the last, and every

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	formatVersion = 1
+	formatVersion = 2
 	magic         = "nbac-wal"
 	headSize      = 44
 	checksumSize  = 4
@@ -26,9 +26,10 @@ var (
 
 // head is the part of the log's state that an ordinary write leaves alone.
 type head struct {
-	id     uint64
-	starts uint32
-	first  uint64
+	version uint32
+	id      uint64
+	starts  uint32
+	first   uint64
 	// skew ties the data to bbolt's meta page. Each write raises both the
 	// position and bbolt's transaction ID by one, so pages left over from an
 	// earlier write cannot pass for the last.
@@ -37,7 +38,7 @@ type head struct {
 
 func (h head) encode() []byte {
 	b := append(make([]byte, 0, headSize), magic...)
-	b = binary.BigEndian.AppendUint32(b, formatVersion)
+	b = binary.BigEndian.AppendUint32(b, h.version)
 	b = binary.BigEndian.AppendUint64(b, h.id)
 	b = binary.BigEndian.AppendUint32(b, h.starts)
 	b = binary.BigEndian.AppendUint64(b, h.first)
@@ -57,14 +58,15 @@ func decodeHead(b []byte) (head, error) {
 	if version > formatVersion {
 		return head{}, fmt.Errorf("%w: it is version %d and this program reads up to %d", ErrNewer, version, formatVersion)
 	}
-	if version != formatVersion || len(b) != headSize {
+	if version == 0 || len(b) != headSize {
 		return head{}, damagedf("a head of version %d and %d bytes", version, len(b))
 	}
 	return head{
-		id:     binary.BigEndian.Uint64(b[12:]),
-		starts: binary.BigEndian.Uint32(b[20:]),
-		first:  binary.BigEndian.Uint64(b[24:]),
-		skew:   binary.BigEndian.Uint64(b[32:]),
+		version: version,
+		id:      binary.BigEndian.Uint64(b[12:]),
+		starts:  binary.BigEndian.Uint32(b[20:]),
+		first:   binary.BigEndian.Uint64(b[24:]),
+		skew:    binary.BigEndian.Uint64(b[32:]),
 	}, nil
 }
 

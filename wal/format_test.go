@@ -19,7 +19,7 @@ func TestFormatIsPinned(t *testing.T) {
 	dir := t.TempDir()
 	d, err := lockDir(dir, true)
 	must(t, err)
-	must(t, d.install(head{id: 0x0102030405060708, first: 1}, 0, func(*store) error { return nil }))
+	must(t, d.install(head{version: 1, id: 0x0102030405060708, first: 1}, 0, func(*store) error { return nil }))
 	must(t, d.unlock())
 	l := open(t, dir, Options{})
 	l.Rewrite(texts("ab", ""))
@@ -47,9 +47,11 @@ func TestFormatIsPinned(t *testing.T) {
 	must(t, err)
 	fmt.Fprintf(&got, "wal.lock %s", mark)
 
+	// Version 2 differs in the head's version, and so in its checksum.
 	want, err := os.ReadFile("testdata/version1.txt")
 	must(t, err)
-	if got.String() != strings.ReplaceAll(string(want), "\r", "") {
+	raised := strings.NewReplacer("\r", "", "77616c00000001", "77616c00000002", "7571f2a0", "68f1d93e")
+	if got.String() != raised.Replace(string(want)) {
 		t.Fatalf("the format changed:\n%s", &got)
 	}
 }
@@ -57,14 +59,14 @@ func TestFormatIsPinned(t *testing.T) {
 func TestNewerFormatIsRefused(t *testing.T) {
 	dir := stopped(t, "a")
 	tamper(t, dir, func(tx *bolt.Tx) error {
-		b := []byte("nbac-wal\x00\x00\x00\x02 and whatever version 2 holds")
+		b := []byte("nbac-wal\x00\x00\x00\x03 and whatever version 3 holds")
 		b = binary.BigEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))
 		if err := tx.DeleteBucket(batchesName); err != nil {
 			return err
 		}
 		return tx.Bucket(headName).Put(headName, b)
 	})
-	wantRefused(t, dir, ErrNewer, "version 2")
+	wantRefused(t, dir, ErrNewer, "version 3")
 }
 
 func TestLongBatchIsWrittenOnce(t *testing.T) {

@@ -29,7 +29,7 @@ func Read(dir string, replay func(record []byte) error) (_ Info, err error) {
 	if err != nil {
 		return Info{}, err
 	}
-	return Info{ID: s.id, Starts: s.starts, Position: s.position, Version: formatVersion, Records: s.records, FileSize: size}, nil
+	return Info{ID: s.id, Starts: s.starts, Position: s.position, Version: int(s.version), Records: s.records, FileSize: size}, nil
 }
 
 // Compact gives the free space in a stopped log's file back to the file

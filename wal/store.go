@@ -73,6 +73,7 @@ func (s *store) start(position uint64) error {
 		return err
 	}
 	s.head.starts++
+	s.head.version = formatVersion
 	return s.update(func(tx *bolt.Tx) error {
 		if err := putBatch(tx, position, seal(nil, s.head.id, position)); err != nil {
 			return err
