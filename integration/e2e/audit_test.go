@@ -107,7 +107,7 @@ func (c *complaints) Errorf(format string, _ ...any) { c.formats = append(c.form
 func TestAuditCatchesLostCommits(t *testing.T) {
 	t.Parallel()
 	c, a, _, _ := start(t, setup{})
-	data := filepath.Join(a.Args[slices.Index(a.Args, "--dir")+1], "kv.db")
+	data := filepath.Join(a.dir(), "kv.db")
 	empty, err := os.ReadFile(data)
 	if err != nil {
 		t.Fatal(err)

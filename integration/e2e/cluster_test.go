@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -51,6 +52,7 @@ type cluster struct {
 }
 
 type setup struct {
+	program  string // today's kv if empty
 	hosts    []host // loopback if nil
 	oneWrite string
 	secret   string
@@ -59,7 +61,7 @@ type setup struct {
 // start returns once the nodes have met.
 func start(t testing.TB, s setup) (c *cluster, a, b, third *node) {
 	t.Helper()
-	kv, dir := proctest.Build(t, "examples/kv"), t.TempDir()
+	kv, dir := cmp.Or(s.program, proctest.Build(t, "examples/kv")), t.TempDir()
 	var peers, shards []string
 	for i := range names {
 		if len(s.hosts) == i {
@@ -88,6 +90,8 @@ func start(t testing.TB, s setup) (c *cluster, a, b, third *node) {
 	c.awaitWhole()
 	return c, c.nodes[0], c.nodes[1], c.nodes[2]
 }
+
+func (n *node) dir() string { return n.Args[slices.Index(n.Args, "--dir")+1] }
 
 func (n *node) setSecrets(t testing.TB, secrets ...string) {
 	if err := os.WriteFile(n.secretFile, []byte(strings.Join(secrets, "\n")), 0o600); err != nil {

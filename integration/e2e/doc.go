@@ -8,4 +8,7 @@
 // The tests in namespaces need Linux, root, iproute2 and nftables, and skip
 // without them unless NBAC_NETNS=require. They change nothing in the host's own
 // network.
+//
+// The upgrade tests build the released version from git's history, and skip
+// without it unless NBAC_HISTORY=require.
 package e2e

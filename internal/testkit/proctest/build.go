@@ -35,43 +35,64 @@ var built struct {
 
 // Main runs the tests, and removes what Build made. Call it from TestMain.
 func Main(m *testing.M) {
+	defer Workshop()()
+	m.Run()
+}
+
+// Workshop makes the directory that Build needs, for a TestMain that leaves
+// running the tests to another package.
+func Workshop() (remove func()) {
 	dir, err := os.MkdirTemp("", "nbac-proctest-")
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 	built.dir, built.paths = dir, make(map[string]string)
-	code := m.Run()
-	_ = os.RemoveAll(dir)
-	os.Exit(code)
+	return func() { _ = os.RemoveAll(dir) }
 }
 
 // Build compiles a command, such as "cmd/nbac", once for all the tests, and
 // returns its path. It has the race detector if the tests do.
 func Build(t testing.TB, pkg string) string {
 	t.Helper()
+	return once(t, path.Base(pkg), func(bin string) error {
+		if err := compile("", pkg, bin, racing()); err != nil {
+			return err
+		}
+		return touchSources(module + "/" + pkg)
+	})
+}
+
+// once makes a program, unless that has been done, and returns its path.
+func once(t testing.TB, name string, build func(bin string) error) string {
+	t.Helper()
 	built.Lock()
 	defer built.Unlock()
 	if built.dir == "" {
 		t.Fatal("proctest: TestMain must call proctest.Main")
 	}
-	if bin, ok := built.paths[pkg]; ok {
+	if bin, ok := built.paths[name]; ok {
 		return bin
 	}
-	bin := filepath.Join(built.dir, path.Base(pkg))
+	bin := filepath.Join(built.dir, name)
 	if runtime.GOOS == "windows" {
 		bin += ".exe"
 	}
-	// Leaving out the debug tables saves a good part of the time to link.
-	cmd := exec.Command("go", "build", fmt.Sprint("-race=", racing()), "-buildvcs=false", "-ldflags=-w", "-o", bin, module+"/"+pkg)
-	if out, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("building %s: %v\n%s", pkg, err, out)
+	if err := build(bin); err != nil {
+		t.Fatalf("building %s: %v", name, err)
 	}
-	if err := touchSources(module + "/" + pkg); err != nil {
-		t.Fatalf("listing the sources of %s: %v", pkg, err)
-	}
-	built.paths[pkg] = bin
+	built.paths[name] = bin
 	return bin
+}
+
+// compile leaves out the debug tables, which saves a good part of the time to link.
+func compile(dir, pkg, bin string, race bool) error {
+	cmd := exec.Command("go", "build", fmt.Sprint("-race=", race), "-buildvcs=false", "-ldflags=-w", "-o", bin, module+"/"+pkg)
+	cmd.Dir = dir
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%w\n%s", err, out)
+	}
+	return nil
 }
 
 // touchSources opens the directories that a command is built from. Go's test

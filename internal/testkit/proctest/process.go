@@ -123,6 +123,17 @@ func (p *Process) Resume() {
 	p.Signal(sigcont)
 }
 
+// Freeze pauses a process that something else started for the test, until thaw
+// or the end of the test. It may have exited.
+func Freeze(t testing.TB, p *os.Process) (thaw func()) {
+	t.Helper()
+	needSignals(t)
+	_ = p.Signal(sigstop)
+	thaw = sync.OnceFunc(func() { _ = p.Signal(sigcont) })
+	t.Cleanup(thaw)
+	return thaw
+}
+
 // Kill sends SIGKILL if the process runs, and waits until it has gone.
 func (p *Process) Kill() { KillAll(p) }
 
