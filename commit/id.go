@@ -1,6 +1,7 @@
 package commit
 
 import (
+	"encoding/hex"
 	"fmt"
 	"strings"
 	"unicode"
@@ -18,6 +19,7 @@ func ParseID(s string) (ID, error) {
 	text := strings.ToLower(strings.TrimFunc(s, func(r rune) bool {
 		return unicode.IsSpace(r) || strings.ContainsRune("\"'`\ufeff", r)
 	}))
+	text = unhex(text)
 	id, ok := protocol.ParseID(text)
 	if fields := strings.SplitN(text, "-", 5); len(fields) == 5 && fields[4] != "" {
 		// After the branch's number, a database may show a name of its own.
@@ -28,6 +30,18 @@ func ParseID(s string) (ID, error) {
 		return ID{}, fmt.Errorf("commit: %.64q is not a transaction ID, which looks like 5f3a09c2d4e6b871-42, nor the key of a branch", s)
 	}
 	return ID{id}, nil
+}
+
+// unhex decodes a key that XA RECOVER spells as 0x6e62... or X'6e62...'.
+func unhex(text string) string {
+	for _, prefix := range []string{"0x", "x'"} {
+		rest, found := strings.CutPrefix(text, prefix)
+		digits, _, _ := strings.Cut(rest, "'")
+		if key, err := hex.DecodeString(digits); found && err == nil {
+			return string(key)
+		}
+	}
+	return text
 }
 
 // String returns at most 36 characters, safe in URLs and SQL.

@@ -27,6 +27,7 @@ func TestParseIDTakesWhatPeoplePaste(t *testing.T) {
 		"5F3A09C2D4E6B871-42", " 5f3a09c2d4e6b871-42\r\n", `"5f3a09c2d4e6b871-42"`, "\ufeff5f3a09c2d4e6b871-42\u00a0",
 		// A key spells the counter in hexadecimal.
 		"nbac-b1-5f3a09c2d4e6b871-2a-0", "'nbac-b1-5f3a09c2d4e6b871-2a-fff.0123456789abcdef'", "nbac-b1-5f3a09c2d4e6b871-2a-fff0123456789abcdef",
+		"0x6E6261632D62312D356633613039633264346536623837312D32612D306162", "X'6e6261632d62312d356633613039633264346536623837312d32612d30',X'6162',1851941219",
 	} {
 		if id, err := commit.ParseID(s); err != nil || id.String() != "5f3a09c2d4e6b871-42" {
 			t.Errorf("%q gives %v, %v", s, id, err)
