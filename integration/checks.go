@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/internal/protocol"
 )
 
 // checks are the scripts of Conformance. Each is an order of calls that a node can make.
@@ -98,6 +99,11 @@ var checks = []struct {
 	{"Forgetter", checkForgetter},
 	{"Lister", checkLister},
 	{"Holder", checkHolder},
+	{"adoption after a crash", checkAdoption},
+	{"adoption from a live member", beside(checkLiveAdoption)},
+	{"two adopters at once", beside(checkRivalAdopters)},
+	{"a sibling's start", beside(checkSiblingStart)},
+	{"Disown", beside(checkDisown)},
 }
 
 // checkSiblings catches marks and locks that go by Tx instead of Key. A
@@ -169,7 +175,8 @@ func (t *trial) listed(b commit.Branch) (orphan commit.Branch, ok bool) {
 		keys, err = l.Prepared(ctx)
 		return err
 	})
-	for _, key := range []string{b.Key, t.earlyKey(b.Tx)} {
+	own, _ := protocol.ParseKey(b.Key)
+	for _, key := range []string{b.Key, earlyKey(own.Log, b.Tx)} {
 		if t.err == nil && slices.Contains(keys, key) {
 			return commit.Branch{Tx: b.Tx, Key: key}, true
 		}

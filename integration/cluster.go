@@ -1,25 +1,27 @@
 package integration
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"os"
 	"slices"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/nbac/nbac/commit"
 )
 
 // Options describe a Cluster.
 type Options struct {
-	// Nodes are the nodes' names. The default is a, b and c.
+	// Nodes are the names of the durable members. The default is a, b and c.
 	Nodes []string
 
+	// Stateless are the names of further members, which have no disk. Each of
+	// their starts is a new member under the same name, at a new address.
+	Stateless []string
+
 	// Resources opens a node's resources, each time that it starts. The
-	// directory is theirs, and outlives all but Wipe. A node with none is a witness.
+	// directory is theirs, and outlives all but Wipe; a stateless member's is
+	// empty at each start. A node with none is a witness.
 	Resources func(node, dir string) (map[string]commit.Resource, error)
 
 	// Configure, if set, adjusts a node's Config each time that it starts.
@@ -51,16 +53,18 @@ func Start(t testing.TB, o Options) *Cluster {
 		o.Nodes = []string{"a", "b", "c"}
 	}
 	c := &Cluster{t: t, options: o, secret: newSecret(), side: make(map[string]int)}
-	for i, name := range o.Nodes {
-		if slices.Index(o.Nodes, name) != i {
+	for i, name := range c.names() {
+		if c.member(name) != nil {
 			t.Fatalf("integration: two nodes are named %q", name)
 		}
-		c.members = append(c.members, &member{name: name, dir: t.TempDir()})
+		c.members = append(c.members, &member{name: name, dir: t.TempDir(), stateless: i >= len(o.Nodes)})
 	}
 	t.Cleanup(c.close)
-	c.Restart(o.Nodes...)
+	c.Restart(c.names()...)
 	return c
 }
+
+func (c *Cluster) names() []string { return slices.Concat(c.options.Nodes, c.options.Stateless) }
 
 func (c *Cluster) close() {
 	for _, m := range c.running() {
@@ -95,7 +99,8 @@ func (c *Cluster) Crash(names ...string) {
 }
 
 // Restart starts nodes again, after crashing those that still run. It returns
-// once they have met every node that they can reach.
+// once they have met every node that they can reach. A stateless one comes back
+// as a new member, which adopts what the old one left.
 func (c *Cluster) Restart(names ...string) {
 	c.t.Helper()
 	c.Crash(names...)
@@ -137,99 +142,6 @@ func (c *Cluster) Heal() {
 	c.await("the nodes to meet", c.met)
 }
 
-// Outcome waits until the named nodes, or all that run, know how a transaction
-// ended and have applied it. It ends the test if two of them disagree.
-func (c *Cluster) Outcome(id commit.ID, names ...string) commit.Outcome {
-	c.t.Helper()
-	var agreed commit.Outcome
-	chosen := c.chosen(names)
-	for _, m := range chosen {
-		var o commit.Outcome
-		c.await(fmt.Sprintf("the outcome of %v at node %q", id, m.name), func(ctx context.Context) (err error) {
-			if o, err = m.boot.node.Outcome(ctx, id); err == nil && o != commit.Committed && o != commit.Aborted {
-				err = fmt.Errorf("it is %v", o)
-			}
-			return err
-		})
-		if agreed != commit.Unknown && o != agreed {
-			c.t.Fatalf("integration: transaction %v is %v at node %q, but %v at node %q", id, agreed, chosen[0].name, o, m.name)
-		}
-		agreed = o
-	}
-	c.await(fmt.Sprintf("%v to be applied", id), func(context.Context) error {
-		return applied(chosen, func(tx commit.ID) bool { return tx == id })
-	})
-	return agreed
-}
-
-// Settle waits until the named nodes, or all that run, have recovered their
-// resources, and have decided and applied every transaction that they know of.
-func (c *Cluster) Settle(names ...string) {
-	c.t.Helper()
-	chosen := c.chosen(names)
-	c.await("the nodes to settle", func(context.Context) error {
-		for _, m := range chosen {
-			for _, r := range m.boot.node.Status().Resources {
-				if !r.Recovered || r.Backlog > 0 {
-					return fmt.Errorf("node %q has resource %+v", m.name, r)
-				}
-			}
-		}
-		return applied(chosen, func(commit.ID) bool { return true })
-	})
-}
-
-// applied returns nil if the members have no work left on the transactions that matter.
-func applied(members []*member, matters func(commit.ID) bool) error {
-	for _, m := range members {
-		s := m.boot.node.Status()
-		if err := m.boot.node.Err(); err != nil {
-			return err
-		}
-		for _, tx := range s.Transactions {
-			unapplied := slices.ContainsFunc(tx.Members, func(p commit.TxMember) bool {
-				return p.Log == s.Self.Log && len(p.Resources) > 0 && !p.Done
-			})
-			if matters(tx.ID) && (unapplied || tx.Phase != commit.PhaseFinishing) {
-				return fmt.Errorf("node %q holds %+v, and has resources %+v", m.name, tx, s.Resources)
-			}
-		}
-	}
-	return nil
-}
-
-// met returns nil if running nodes that can talk trust each other.
-func (c *Cluster) met(context.Context) error {
-	running := c.running()
-	// Status shows no boot, so one pass could take a node's last run for this one.
-	for _, m := range slices.Concat(running, running) {
-		view := m.boot.node.Status().Members
-		for _, peer := range running {
-			if peer == m || c.apart(m.name, peer.name) || errors.Join(m.boot.node.Err(), peer.boot.node.Err()) != nil {
-				continue
-			}
-			if !slices.ContainsFunc(view, func(v commit.Member) bool { return v.Log == peer.boot.log && !v.Suspected }) {
-				return fmt.Errorf("node %q does not see node %q", m.name, peer.name)
-			}
-		}
-	}
-	return nil
-}
-
-// patience is how long anything is waited for. It allows for a loaded machine.
-const patience = 30 * time.Second
-
-func (c *Cluster) await(what string, done func(context.Context) error) {
-	c.t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
-	defer cancel()
-	for err := done(ctx); err != nil; err = done(ctx) {
-		if time.Sleep(5 * time.Millisecond); ctx.Err() != nil {
-			c.t.Fatalf("integration: waited %v for %s: %v", patience, what, err)
-		}
-	}
-}
-
 func (c *Cluster) check(err error) {
 	c.t.Helper()
 	if err != nil {
@@ -258,7 +170,7 @@ func (c *Cluster) named(names []string) (list []*member) {
 	for _, name := range names {
 		m := c.member(name)
 		if m == nil {
-			c.t.Fatalf("integration: no node is named %q, only %q", name, c.options.Nodes)
+			c.t.Fatalf("integration: no node is named %q, only %q", name, c.names())
 		}
 		if !slices.Contains(list, m) {
 			list = append(list, m)

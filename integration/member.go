@@ -23,6 +23,7 @@ import (
 // member is a node across its runs.
 type member struct {
 	name, dir, addr string
+	stateless       bool
 	boot            *boot // the latest run
 }
 
@@ -43,17 +44,21 @@ func newSecret() []byte { return []byte(rand.Text()) }
 func (c *Cluster) start(m *member) error {
 	b := &boot{}
 	dir := filepath.Join(m.dir, "resources")
-	err := os.MkdirAll(dir, 0o700)
+	var err error
+	if m.stateless {
+		m.addr, err = "", os.RemoveAll(dir)
+	}
+	err = cmp.Or(err, os.MkdirAll(dir, 0o700))
 	if err == nil && c.options.Resources != nil {
 		b.resources, err = c.options.Resources(m.name, dir)
 	}
 	if err != nil {
 		return fmt.Errorf("opening the resources of node %q: %w", m.name, err)
 	}
-	b.node, err = commit.Open(c.config(m, b, cmp.Or(m.addr, anyPort)))
+	b.node, err = c.open(m, b, cmp.Or(m.addr, anyPort))
 	if taken := new(net.OpError); m.addr != "" && errors.As(err, &taken) {
 		// Something else has had the port since. A node may return at a new address.
-		b.node, err = commit.Open(c.config(m, b, anyPort))
+		b.node, err = c.open(m, b, anyPort)
 	}
 	if err != nil {
 		return errors.Join(err, b.closeResources())
@@ -65,17 +70,27 @@ func (c *Cluster) start(m *member) error {
 	return nil
 }
 
-// config also offers the node its faults. It does so before Configure runs,
-// which lets this module's own tests add to them.
-func (c *Cluster) config(m *member, b *boot, listen string) commit.Config {
+// byName is held while faults are on offer under a stateless member's name,
+// which other clusters in the process may use too.
+var byName sync.Mutex
+
+// open offers the node its faults before Configure runs, which lets this
+// module's own tests add to those of a durable one.
+func (c *Cluster) open(m *member, b *boot, listen string) (*commit.Node, error) {
 	cfg := commit.Config{
 		Name: m.name, Dir: filepath.Join(m.dir, "log"), Listen: listen, Secret: c.secret, Resources: b.resources,
 		Logger: hclog.New(&hclog.LoggerOptions{Output: &c.logs}),
 	}
-	for _, peer := range c.running() {
-		cfg.Peers = append(cfg.Peers, peer.addr)
+	for _, peer := range c.members {
+		// A stateless member remembers no addresses, so it needs those that are down too.
+		if peer.boot != nil && (!peer.boot.crashed.Load() || m.stateless && !peer.stateless) {
+			cfg.Peers = append(cfg.Peers, peer.addr)
+		}
 	}
 	dir := cfg.Dir
+	if m.stateless {
+		cfg.Stateless, cfg.Dir = true, ""
+	}
 	seam.Offer(dir, seam.Faults{
 		Cut:  func(peer string) bool { return c.apart(m.name, peer) },
 		Drop: func(*protocol.Envelope) bool { return b.crashed.Load() },
@@ -89,10 +104,18 @@ func (c *Cluster) config(m *member, b *boot, listen string) commit.Config {
 	if c.options.Configure != nil {
 		c.options.Configure(&cfg)
 	}
-	if cfg.Dir != dir {
-		seam.Offer(cfg.Dir, seam.Take(dir))
+	faults := seam.Take(dir)
+	if m.stateless = cfg.Stateless; m.stateless {
+		if cfg.Name != m.name {
+			return nil, fmt.Errorf("the stateless member %q must keep its name, by which it is crashed and cut off", m.name)
+		}
+		byName.Lock()
+		defer byName.Unlock()
 	}
-	return cfg
+	key := cmp.Or(cfg.Dir, cfg.Name)
+	seam.Offer(key, faults)
+	defer seam.Take(key) // Open leaves them if it refuses the Config
+	return commit.Open(cfg)
 }
 
 // crash silences every victim, and stops its disk, before it closes any.

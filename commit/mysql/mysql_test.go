@@ -52,6 +52,7 @@ func TestConformance(t *testing.T) {
 		for _, interactive := range []bool{false, true} {
 			t.Run(fmt.Sprint("interactive=", interactive), func(t *testing.T) {
 				sqltest.Must(t, integration.Conformance(integration.Subject[*mysql.Resource]{
+					Stateless: true,
 					Open: func(string) (*mysql.Resource, error) {
 						return mysql.Open(t.Context(), db.DSN, mysql.Options{Apply: setPayload})
 					},

@@ -41,6 +41,7 @@ func TestConformance(t *testing.T) {
 		t.Run(way, func(t *testing.T) {
 			t.Parallel()
 			err := integration.Conformance(integration.Subject[*postgres.Resource]{
+				Stateless: true,
 				Open: func(string) (*postgres.Resource, error) {
 					return postgres.Open(t.Context(), db.DSN, postgres.Options{Apply: func(ctx context.Context, tx pgx.Tx, b commit.Branch) error {
 						k, v, _ := strings.Cut(string(b.Payload), "=")
