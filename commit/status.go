@@ -24,6 +24,7 @@ type Status struct {
 	InDoubt        int              `json:"in_doubt"`           // those of them that are in doubt here
 	OldestInDoubt  time.Duration    `json:"oldest_in_doubt_ns"` // the age of the oldest of those
 	Transactions   []TxStatus       `json:"transactions"`       // up to 1,000 of the open ones, the oldest first
+	Unadopted      []Unadopted      `json:"unadopted"`          // what those wait for replicas to finish, by resource
 	Resources      []ResourceStatus `json:"resources"`
 	Contradictions []string         `json:"contradictions"` // split outcomes, sure or possible, since the start; only Force can cause one
 
@@ -36,11 +37,20 @@ type Status struct {
 // Member is a member as this node sees it.
 type Member struct {
 	Name      string `json:"name"`
-	Log       string `json:"log"` // its log identity
+	Log       string `json:"log"` // its log identity, which for a stateless member lasts one run
 	Addr      string `json:"addr"`
 	Suspected bool   `json:"suspected"`
-	Draining  bool   `json:"draining"`
+	Draining  bool   `json:"draining"` // with Suspected: it has drained and left
 	Stateless bool   `json:"stateless"`
+	Outdated  bool   `json:"outdated"` // it has yet to be upgraded to work with stateless members
+}
+
+// Unadopted counts the decided transactions in which lost stateless members
+// have left branches of one resource. Any replica that has it will finish them.
+type Unadopted struct {
+	Resource     string        `json:"resource"`
+	Transactions int           `json:"transactions"`
+	Oldest       time.Duration `json:"oldest_ns"`
 }
 
 // Eviction names an evicted log.
@@ -81,7 +91,8 @@ type TxMember struct {
 	Done      bool     `json:"done"`    // it has applied the outcome, durably
 	Awaited   bool     `json:"awaited"` // the transaction is waiting for it
 	Stateless bool     `json:"stateless"`
-	Adopted   bool     `json:"adopted"` // it is done on a sibling's word
+	Adopted   bool     `json:"adopted"`   // it is done on a sibling's word
+	Unadopted bool     `json:"unadopted"` // it is stateless and lost, and what is awaited is a sibling's word
 }
 
 // ResourceStatus describes one of this node's resources.
@@ -93,6 +104,13 @@ type ResourceStatus struct {
 	Failing      int      `json:"failing"`    // calls that are being retried
 	LastError    string   `json:"last_error"` // of those
 	Orphans      []string `json:"orphans"`    // keys of prepared branches that no reachable node can resolve
+	Orphaned     []Orphan `json:"orphaned"`   // the same, each with its transaction
+}
+
+// Orphan is a prepared branch that no reachable node can resolve. Node.Force ends it.
+type Orphan struct {
+	ID  ID     `json:"id"`
+	Key string `json:"key"` // which spells the ID's counter in hexadecimal
 }
 
 // Counters count events since the node started.
@@ -117,7 +135,7 @@ func (n *Node) Status() Status {
 	n.step(func() {
 		s.Self.Draining, s.Contradictions = n.draining, slices.Clone(n.alarms)
 		for _, p := range n.core.Peers() {
-			s.Members = append(s.Members, Member{p.Name, logName(p.Log), p.Addr, p.Suspected, p.Leaving, p.Stateless()})
+			s.Members = append(s.Members, member(p))
 		}
 		evictions, _, kept := n.core.Evictions()
 		for _, e := range evictions {
@@ -137,7 +155,40 @@ func (n *Node) Status() Status {
 		c := n.core.Counters()
 		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes, c.Adoptions}
 	})
+	s.findUnadopted()
 	return s
+}
+
+func member(p protocol.Peer) Member {
+	return Member{
+		Name: p.Name, Log: logName(p.Log), Addr: p.Addr, Suspected: p.Suspected, Stateless: p.Stateless(), Outdated: p.Wire == 1,
+		Draining: p.Left || p.Leaving && !p.Suspected, // one that died in mid-drain has not left
+	}
+}
+
+// findUnadopted marks and counts what waits for an adopter.
+func (s *Status) findUnadopted() {
+	up := map[string]bool{s.Self.Log: true}
+	for _, m := range s.Members {
+		up[m.Log] = !m.Suspected
+	}
+	counts := make(map[string]Unadopted)
+	for _, t := range s.Transactions {
+		var resources []string
+		for i, m := range t.Members {
+			if t.Phase == PhaseFinishing && m.Awaited && m.Stateless && !up[m.Log] {
+				t.Members[i].Unadopted, resources = true, append(resources, m.Resources...)
+			}
+		}
+		slices.Sort(resources)
+		for _, name := range slices.Compact(resources) {
+			counts[name] = Unadopted{name, counts[name].Transactions + 1, max(counts[name].Oldest, t.Age)}
+		}
+	}
+	delete(counts, NoOp)
+	for _, name := range slices.Sorted(maps.Keys(counts)) {
+		s.Unadopted = append(s.Unadopted, counts[name])
+	}
 }
 
 // resources returns the names of the host's resources, in order.
@@ -182,7 +233,7 @@ func (r *runner) status() ResourceStatus {
 	core := r.node.core.Resource(r.name)
 	s := ResourceStatus{Name: r.name, Recovered: core.Recovered, Backlog: core.Branches, BacklogBytes: core.Bytes}
 	for _, k := range core.Orphans {
-		s.Orphans = append(s.Orphans, k.String())
+		s.Orphans, s.Orphaned = append(s.Orphans, k.String()), append(s.Orphaned, Orphan{ID{k.Tx}, k.String()})
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -199,6 +250,8 @@ func (n *Node) Ready() (err error) {
 		switch {
 		case n.draining:
 			err = errDraining
+		case n.core.Tolerates() < 0 && n.cfg.Stateless:
+			err = errors.New("too few members can be reached to decide a transaction: only upgraded ones with a disk count")
 		case n.core.Tolerates() < 0:
 			err = errors.New("too few members can be reached to decide a transaction")
 		}

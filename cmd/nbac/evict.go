@@ -15,7 +15,8 @@ var evictCommand = command{
 decided transactions which wait for it can be forgotten. An evicted log that
 comes back is refused. A node with an empty data directory can take the name,
 before or after; while too few members are left, transactions are refused.
-Eviction decides nothing: for that, see nbac resolve.`,
+Any member will do, since it searches the cluster for those logs. A stateless
+member never needs this. Eviction decides nothing: for that, see nbac resolve.`,
 	setup: onMember("evict", "The log of %q will be refused for good, and what it has not applied it never will."),
 }
 

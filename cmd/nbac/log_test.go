@@ -2,7 +2,9 @@ package main
 
 import (
 	"bytes"
+	"compress/gzip"
 	"errors"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -67,8 +69,8 @@ func TestLogDumpShowsTheStoryAndNoPayload(t *testing.T) {
 	}
 	s.run("log", "dump", dir).want(0, "RECORD KIND", "member", `"b" at 127.0.0.1`,
 		"vote", "Yes, with 24 B of payload; deciders a, b, c; branches a/orders, b/stock", "decision", "committed",
-		`(refused at "a", resource "empty": "none\x1b left")`, "floor",
-		`aborted (forced at "a": "the site burnt down")`, "evictions", "evicted")
+		`(refused at "a", resource "empty": "none\x1b left")`,
+		`aborted (forced at "a": "the site burnt down")`, "evictions", "evicted").want(0, "floor", "has finished 1 to")
 	lines := strings.Count(s.run("log", "dump", dir, "--json").want(0, `"kind":"decision"`, `"outcome":"committed"`).stdout, "\n")
 	if r := decoded[logReport](s.run("log", "verify", dir, "--json")); r.Records != lines || r.Starts != 1 {
 		t.Errorf("%d records were dumped, of %+v", lines, r)
@@ -151,4 +153,42 @@ func TestLogCompactShrinksTheFileAndKeepsTheRecords(t *testing.T) {
 		t.Errorf("%+v became %+v, or the records changed", before, after)
 	}
 	s.run("log", "compact", dir).want(0, "and keeps its")
+}
+
+func TestLogCommandsReadBothVersions(t *testing.T) {
+	t.Parallel()
+	dir, s := t.TempDir(), shell{t: t}
+	for _, name := range []string{"wal.db", "wal.lock"} {
+		packed, err := gzip.NewReader(bytes.NewReader(readFile(t, "../../commit/testdata/log-v1/"+name+".gz")))
+		var text []byte
+		if err == nil {
+			text, err = io.ReadAll(packed)
+		}
+		if err != nil {
+			t.Fatal(err)
+		}
+		writeFile(t, filepath.Join(dir, name), string(text))
+	}
+	s.run("log", "compact", dir).want(0)
+	s.run("log", "verify", dir).want(0, "intact Format: 1")
+	s.run("log", "dump", dir).want(0, "vote", "deciders a, b, c; branches a/ledger, b/ledger", "decision", "committed")
+
+	c := integration.Start(t, integration.Options{
+		Stateless: []string{"r"}, Resources: puppet.Cast{"r": {"db": new(puppet.Database).Open(puppet.Resource{})}}.Open,
+		Configure: func(cfg *commit.Config) {
+			if cfg.Name == "a" {
+				dir = cfg.Dir
+			}
+		},
+	})
+	tx := puppet.Begin(t.Context(), c.Node("a"), "r/db")
+	if err := errors.Join(tx.Commit(t.Context()), c.Node("b").Drain(t.Context())); err != nil {
+		t.Fatal(err)
+	}
+	at(t, c.Node("a")).await("status", 0, "Open transactions: 0", "b left")
+	if err := c.Node("a").Close(); err != nil {
+		t.Fatal(err)
+	}
+	s.run("log", "verify", dir).want(0, "intact Format: 2")
+	s.run("log", "dump", dir).want(0, "version 2", tx.ID().String(), "branches r/db", `drained "b"`)
 }

@@ -209,7 +209,7 @@ func TestStatusTxnsAndOutcome(t *testing.T) {
 
 	stuck := puppet.Launch(t, a, []string{"a", "b"}, "a/outbox", "b/stock").String()
 	voting := puppet.Launch(t, a, []string{"a"}, "a/orders", "b/slow").String()
-	s.await("txns", 0, stuck, "finishing committed a, b a, b, c a "+voting, "voting pending a a, b, c b")
+	s.await("txns", 0, stuck, "finishing committed a, b a, b, c a - "+voting, "voting pending a a, b, c b")
 	s.await("status", 0, "Open transactions: 2 In doubt: 1, the oldest for", `outbox failing 1 24 B Commit: down\x1b[2J\n\tfor\u202egood`)
 	if list := decoded[[]commit.TxStatus](s.run("txns", "--json")); len(list) != 2 || list[1].ID.String() != voting {
 		t.Errorf("got %+v", list)

@@ -17,9 +17,12 @@ import (
 var probeCommand = command{
 	name: "probe", summary: "commit empty transactions until one aborts",
 	help: `Has a node commit one empty transaction after another, each with a branch at
-every member that it knew at the start, witnesses too. All vote Yes, so only a
-failure can abort one. The probe then turns red, names the cause, and fails.
-It succeeds if it is still green at --count, or when it is interrupted.`,
+every durable member that it knew at the start, witnesses too. All vote Yes, so
+only a failure can abort one. The probe then turns red, names the cause, and
+fails. It succeeds if it is still green at --count, or when it is interrupted.
+
+Stateless members get no branch, since losing one is no failure of the cluster.
+To probe one, use its own admin address.`,
 	setup: func(t *tool, flags *flag.FlagSet) action {
 		p := prober{tool: t}
 		flags.Uint64Var(&p.count, "count", 0, "stop after `N` commits; by default, go on")
@@ -67,9 +70,12 @@ func (p *prober) run(ctx context.Context, c *client, _ []string) error {
 	// The list is fixed here: a member that crashes must not drop out of it.
 	var members []string
 	for _, m := range s.everyone() {
-		if !hasLeft(m) {
+		if !m.Stateless && !hasLeft(m) {
 			members = append(members, m.Name)
 		}
+	}
+	if len(members) == 0 {
+		return fmt.Errorf("node %q knows no member with a disk, so it can commit nothing", s.Self.Name)
 	}
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 	defer stop()

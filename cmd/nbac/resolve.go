@@ -19,7 +19,11 @@ With an outcome too, it then forces that outcome, once you confirm. This is for
 when a majority of the deciders is lost for good, and it is the only act that
 can split an outcome: the lost deciders may have chosen otherwise. It is refused
 while a majority can be reached, against a known outcome, and for a commit
-without evidence of every Yes. The act and its reason stay in the log.`,
+without evidence of every Yes. The act and its reason stay in the log.
+
+It also ends an orphan, at a node whose status lists it. No member remembers its
+transaction, so the outcome has to come from the other databases. In place of
+the ID it takes a branch's key, as its database lists it.`,
 	setup: func(t *tool, flags *flag.FlagSet) action {
 		r := resolver{tool: t, consent: t.consent(flags)}
 		flags.StringVar(&r.reason, "reason", "", "the `TEXT` to record with a forced outcome: who, and why")
@@ -34,10 +38,34 @@ type resolver struct {
 }
 
 // evidence is the answer to GET /txns/{id}.
-type evidence commit.Evidence
+type evidence struct {
+	commit.Evidence
+	Orphans []orphan `json:"orphans"` // the transaction's, from the node's status
+}
+
+type orphan struct {
+	Resource string `json:"resource"`
+	commit.Orphan
+}
 
 func (c *client) evidence(ctx context.Context, id commit.ID) (evidence, error) {
 	return get[evidence](ctx, c, "txns/"+id.String())
+}
+
+// findOrphans looks for what is left of a transaction that nobody remembers.
+func (e *evidence) findOrphans(ctx context.Context, c *client, id commit.ID) error {
+	if e.Orphans = []orphan{}; e.Outcome != commit.Unknown {
+		return nil
+	}
+	s, err := c.status(ctx)
+	for _, r := range s.Resources {
+		for _, o := range r.Orphaned {
+			if o.ID == id {
+				e.Orphans = append(e.Orphans, orphan{r.Name, o})
+			}
+		}
+	}
+	return err
 }
 
 type resolution struct {
@@ -47,7 +75,7 @@ type resolution struct {
 }
 
 func (r *resolver) run(ctx context.Context, c *client, args []string) error {
-	id, err := parseID(args[0])
+	id, err := r.tool.parseID(args[0])
 	if err != nil {
 		return err
 	}
@@ -61,6 +89,9 @@ func (r *resolver) run(ctx context.Context, c *client, args []string) error {
 		}
 	}
 	e, err := c.evidence(ctx, id)
+	if err == nil {
+		err = e.findOrphans(ctx, c, id)
+	}
 	if err != nil {
 		return err
 	}
@@ -120,16 +151,21 @@ func (e *evidence) unheard() (names []string) {
 // allows spares the operator from confirming what the evidence rules out. The
 // node has the last word, on evidence that it gathers afresh.
 func (e *evidence) allows(want commit.Outcome) error {
+	holder := slices.IndexFunc(e.Accounts, func(a commit.Account) bool {
+		return a.Open && !slices.ContainsFunc(e.Members, func(m commit.TxMember) bool { return m.Log == a.Log && m.Stateless })
+	})
 	switch {
 	case e.Outcome == want:
 		return fmt.Errorf("it is %v already, so nothing was done", want)
 	case isFinal(e.Outcome):
 		return fmt.Errorf("refused: that would contradict its known outcome, %v", e.Outcome)
+	case len(e.Orphans) > 0:
 	case len(e.Members) == 0:
-		return errors.New("refused: no member within reach holds a record of it")
-	case !e.Accounts[0].Open:
-		holder := e.Accounts[max(0, slices.IndexFunc(e.Accounts, func(a commit.Account) bool { return a.Open }))]
-		return fmt.Errorf("refused: node %q holds no record of it, so use the admin address of %q", e.Accounts[0].Node, holder.Node)
+		return fmt.Errorf("refused: no member within reach holds a record of it, and node %q reports no orphan of it", e.Accounts[0].Node)
+	case holder < 0:
+		return errors.New("refused: only stateless members hold a record of it, and they have no disk to keep a forced outcome on")
+	case holder > 0:
+		return fmt.Errorf("refused: node %q holds no record of it on disk, so use the admin address of %q", e.Accounts[0].Node, e.Accounts[holder].Node)
 	case want == commit.Committed && len(e.unheard()) > 0:
 		return fmt.Errorf("refused: there is no evidence of a Yes from %s", join(e.unheard()))
 	}
@@ -137,6 +173,13 @@ func (e *evidence) allows(want commit.Outcome) error {
 }
 
 func (e *evidence) warning(want commit.Outcome) string {
+	if len(e.Orphans) > 0 {
+		text := "NOTHING HERE SHOWS HOW IT ENDED. If its other branches ended otherwise, or another cluster is deciding it, this splits the outcome."
+		if len(e.Unreachable) > 0 {
+			text += " Members that did not answer may know: " + join(e.Unreachable) + "."
+		}
+		return text
+	}
 	const always = "Go on only if the deciders that did not answer will never run again."
 	if want == commit.Aborted && len(e.unheard()) == 0 {
 		return "EVERY PARTICIPANT VOTED YES, so the lost deciders may well have committed it. " + always
@@ -158,6 +201,9 @@ func (e *evidence) write(out *sheet) {
 		out.row("Deciders:", fmt.Sprintf("%d of %d answered", answered, deciders))
 	}
 	out.row("Unreachable:", join(e.Unreachable))
+	for _, o := range e.Orphans {
+		out.row("Orphan:", fmt.Sprintf("%s in %s, of transaction %v", o.Key, o.Resource, o.ID))
+	}
 	out.table("MEMBER", "LOG", "DECIDER", "RESOURCES", "VOTE", "ACCEPTED", "SAYS")
 	for _, m := range e.Members {
 		vote, accepted, says := "", "", "no answer"
@@ -169,6 +215,8 @@ func (e *evidence) write(out *sheet) {
 		if a, ok := e.account(m); ok {
 			accepted = map[commit.Outcome]string{commit.Committed: "commit", commit.Aborted: "abort"}[a.Accepted]
 			says = a.Outcome.String()
+		} else if m.Stateless {
+			says = "nothing: it is stateless"
 		}
 		out.row(m.Name, m.Log, yesNo(m.Decider), join(m.Resources), vote, accepted, says)
 	}

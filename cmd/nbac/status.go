@@ -1,10 +1,10 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"flag"
-	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -19,7 +19,17 @@ type status struct {
 	commit.Status
 }
 
-func (c *client) status(ctx context.Context) (status, error) { return get[status](ctx, c, "status") }
+func (c *client) status(ctx context.Context) (status, error) {
+	s, err := get[status](ctx, c, "status")
+	// A node that has not been upgraded gives only the keys of its orphans.
+	for i, r := range s.Resources {
+		for _, key := range r.Orphans[min(len(r.Orphaned), len(r.Orphans)):] {
+			id, bad := commit.ParseID(key)
+			s.Resources[i].Orphaned, err = append(s.Resources[i].Orphaned, commit.Orphan{ID: id, Key: key}), cmp.Or(err, bad)
+		}
+	}
+	return s, err
+}
 
 var statusCommand = command{
 	name: "status", summary: "show a node's health, members and resources",
@@ -50,15 +60,22 @@ func (s *status) write(out *sheet) {
 	if s.InDoubt > 0 {
 		doubt += ", the oldest for " + age(s.OldestInDoubt)
 	}
+	log := size(s.LogBytes) + " in a file of " + size(s.LogFileBytes)
+	if s.Self.Stateless {
+		log = "none, since it is stateless"
+	}
 	out.row("Node:", s.Self.Name)
 	out.row("Ready:", ready)
 	out.row("Failures tolerated:", tolerates)
 	out.row("Open transactions:", strconv.Itoa(s.Open))
 	out.row("In doubt:", doubt)
 	out.row("Kept outcomes:", strconv.Itoa(s.KeptOutcomes))
-	out.row("Log:", size(s.LogBytes)+" in a file of "+size(s.LogFileBytes))
+	out.row("Log:", log)
+	out.row("Branches adopted:", strconv.FormatUint(s.Counters.Adoptions, 10))
 	s.writeMembers(out)
 	s.writeResources(out)
+	s.writeUnadopted(out)
+	s.writeOrphans(out)
 }
 
 func (s *status) writeMembers(out *sheet) {
@@ -70,25 +87,44 @@ func (s *status) writeMembers(out *sheet) {
 	}
 	for _, t := range s.Transactions {
 		for _, m := range t.Members {
-			if !m.Awaited {
+			if !m.Awaited || m.Unadopted {
 				continue
 			}
-			if awaited[m.Log]++; awaited[m.Log] == 1 && !known[m.Log] {
+			if awaited[m.Log]++; awaited[m.Log] == 1 && !known[m.Log] && !m.Stateless {
 				replaced = append(replaced, m)
 			}
 		}
 	}
-	out.table("MEMBER", "STATE", "ADDRESS", "LOG", "AWAITED BY")
-	row := func(name, state, addr, log string) { out.row(name, state, addr, log, strconv.Itoa(awaited[log])) }
+	out.table("MEMBER", "STATE", "ADDRESS", "LOG", "AWAITED BY", "KIND")
+	row := func(m commit.Member, state string) {
+		out.row(m.Name, state, m.Addr, m.Log, strconv.Itoa(awaited[m.Log]), memberKind(m))
+	}
 	for _, m := range s.everyone() {
-		row(m.Name, memberState(m), m.Addr, m.Log)
+		if !m.Stateless {
+			row(m, memberState(m))
+		}
 	}
 	for _, m := range replaced {
-		row(m.Name, "gone", "", m.Log)
+		row(commit.Member{Name: m.Name, Log: m.Log}, "gone")
 	}
 	for _, e := range s.Evicted {
-		row(e.Name, evictionState(e), "", e.Log)
+		row(commit.Member{Name: e.Name, Log: e.Log}, evictionState(e))
 	}
+	for _, m := range s.everyone() {
+		if m.Stateless {
+			row(m, memberState(m))
+		}
+	}
+}
+
+func memberKind(m commit.Member) string {
+	switch {
+	case m.Stateless:
+		return "stateless"
+	case m.Outdated:
+		return "durable, not upgraded"
+	}
+	return "durable"
 }
 
 func (s *status) everyone() []commit.Member {
@@ -140,105 +176,26 @@ func (s *status) writeResources(out *sheet) {
 		}
 		out.row(r.Name, state, strconv.Itoa(r.Backlog), size(int64(r.BacklogBytes)), r.LastError)
 	}
+}
+
+func (s *status) writeUnadopted(out *sheet) {
+	if len(s.Unadopted) == 0 {
+		return
+	}
+	out.table("AWAITS AN ADOPTER", "TRANSACTIONS", "OLDEST")
+	for _, u := range s.Unadopted {
+		out.row(u.Resource, strconv.Itoa(u.Transactions), age(u.Oldest))
+	}
+	out.row("These are decided. A replica that has the resource finishes them as soon as it is up.")
+}
+
+func (s *status) writeOrphans(out *sheet) {
 	for _, r := range s.Resources {
-		if len(r.Orphans) > 0 {
-			out.table("ORPHANS OF " + r.Name)
+		if len(r.Orphaned) > 0 {
+			out.table("ORPHANS OF "+r.Name, "TRANSACTION")
 		}
-		for _, key := range r.Orphans {
-			out.row(key)
+		for _, o := range r.Orphaned {
+			out.row(o.Key, o.ID.String())
 		}
 	}
 }
-
-var txnsCommand = command{
-	name: "txns", summary: "list its open transactions, the oldest first",
-	help: `Lists the transactions that a node holds a record of, up to the oldest 1,000.
-
-Phases: voting (votes are awaited), deciding (the deciders' word is awaited),
-recovering (after a failure, a majority of deciders is awaited), finishing
-(decided, and participants have yet to report it applied).`,
-	setup: func(t *tool, flags *flag.FlagSet) action {
-		return t.remote(flags, func(ctx context.Context, c *client, _ []string) error {
-			s, err := c.status(ctx)
-			if err != nil {
-				return err
-			}
-			if s.Open > len(s.Transactions) {
-				fmt.Fprintf(t.stderr, "These are the oldest %d of %d.\n", len(s.Transactions), s.Open)
-			}
-			return report(t, s.Transactions, s.writeTransactions)
-		})
-	},
-}
-
-func (s *status) writeTransactions(out *sheet) {
-	up := s.logs(isUp)
-	out.row("ID", "AGE", "PHASE", "OUTCOME", "YES VOTES", "DECIDERS", "WAITS FOR")
-	for _, t := range s.Transactions {
-		var yes, deciders, awaited []string
-		for _, m := range t.Members {
-			if m.VotedYes {
-				yes = append(yes, m.Name)
-			}
-			if m.Decider {
-				deciders = append(deciders, m.Name)
-			}
-			if m.Awaited && up[m.Log] {
-				awaited = append(awaited, m.Name)
-			} else if m.Awaited {
-				awaited = append(awaited, m.Name+" (down)")
-			}
-		}
-		out.row(t.ID.String(), age(t.Age), string(t.Phase), verdict(t.Outcome, t.Cause), join(yes), join(deciders), join(awaited))
-	}
-}
-
-func verdict(o commit.Outcome, cause commit.Cause) string {
-	if cause == 0 {
-		return o.String()
-	}
-	return fmt.Sprintf("%v (%v)", o, cause)
-}
-
-func isFinal(o commit.Outcome) bool { return o == commit.Committed || o == commit.Aborted }
-
-// outcome is the answer to GET /txns/{id}/outcome.
-type outcome struct {
-	ID      commit.ID      `json:"id"`
-	Outcome commit.Outcome `json:"outcome"`
-}
-
-func parseID(arg string) (commit.ID, error) {
-	id, err := commit.ParseID(strings.TrimSpace(arg))
-	if err != nil {
-		return id, misuse{err}
-	}
-	return id, nil
-}
-
-var outcomeCommand = command{
-	name: "outcome", args: "ID", summary: "say what became of a transaction",
-	help: `Prints committed, aborted, pending or unknown. Any node can answer, since it
-asks the others. It fails unless the outcome is one of the first two.`,
-	setup: func(t *tool, flags *flag.FlagSet) action {
-		return t.remote(flags, func(ctx context.Context, c *client, args []string) error {
-			id, err := parseID(args[0])
-			if err != nil {
-				return err
-			}
-			v, err := get[outcome](ctx, c, "txns/"+id.String()+"/outcome")
-			if err == nil {
-				err = report(t, v, func(out *sheet) { out.row(v.Outcome.String()) })
-			}
-			switch {
-			case err != nil, isFinal(v.Outcome):
-				return err
-			case v.Outcome == commit.Pending:
-				return errors.New("it is not decided yet")
-			}
-			return errUnknown
-		})
-	},
-}
-
-var errUnknown = errors.New("no member knows the ID: it was never sent, or its retention has passed, so it may have committed")

@@ -27,14 +27,17 @@ import (
 
 var witnessCommand = command{
 	name: "witness", summary: "run a node with no resources, which helps to decide",
-	help: `Runs a node that holds no data and only helps to decide, which gives two services
-their third decider:
+	help: `Runs a node that holds no data and only helps to decide. Three of them decide for
+any number of stateless replicas, and one gives two durable services their third:
 
   nbac witness --name w --dir data/w --listen 127.0.0.1:7403 \
       --peers 127.0.0.1:7401,127.0.0.1:7402 --http 127.0.0.1:8403
 
-SIGTERM or an interrupt drains it, and a second one stops it at once. SIGHUP
-rereads the secret file, whose first line is used and the others accepted.`,
+SIGTERM or an interrupt drains it, and a second one stops it at once. If it cannot
+finish what is open and hand on its outcomes in time, it says why and fails; its
+directory is then still needed.
+
+SIGHUP rereads the secret file, whose first line is used and the others accepted.`,
 	setup: func(t *tool, flags *flag.FlagSet) action {
 		w := witness{
 			secret: t.source(flags, "secret-file", "NBAC_SECRET", "the cluster's secrets"), token: t.token(flags),
@@ -55,7 +58,7 @@ rereads the secret file, whose first line is used and the others accepted.`,
 		flags.StringVar(&w.cert, "tls-cert", "", "the PEM `FILE` with its certificate, if the members use their own")
 		flags.StringVar(&w.key, "tls-key", "", "the PEM `FILE` with that certificate's key")
 		flags.StringVar(&w.ca, "tls-ca", "", "the PEM `FILE` with the authority that signs the members' certificates")
-		flags.DurationVar(&w.drainTimeout, "drain-timeout", 25*time.Second, "the `TIME` to wait for open transactions when it stops")
+		flags.DurationVar(&w.drainTimeout, "drain-timeout", 25*time.Second, "the `TIME` that it has to drain")
 		return w.run
 	},
 }
@@ -169,15 +172,11 @@ func (w *witness) serve(ctx context.Context, node *commit.Node, signals <-chan o
 			case s == syscall.SIGHUP:
 				w.reload(node)
 			case drained != nil:
-				return errors.New("a second signal stopped it before it had drained")
+				return w.undrained(errors.New("a second signal stopped it before it had drained"))
 			default:
 				w.logger.Info("draining")
 				drained, stopped = make(chan error, 1), nil
-				go func() {
-					ctx, cancel := context.WithTimeout(ctx, w.drainTimeout)
-					defer cancel()
-					drained <- node.Drain(ctx)
-				}()
+				go func() { drained <- w.drain(ctx, node) }()
 			}
 		case err := <-drained:
 			if err == nil {
@@ -190,6 +189,30 @@ func (w *witness) serve(ctx context.Context, node *commit.Node, signals <-chan o
 			return fmt.Errorf("serving HTTP: %w", err)
 		}
 	}
+}
+
+// drainReport is how often a slow drain says what holds it up. The process may
+// be killed before it gives up, and an operator may be able to help.
+const drainReport = 3 * time.Second
+
+func (w *witness) drain(ctx context.Context, node *commit.Node) error {
+	ctx, cancel := context.WithTimeout(ctx, w.drainTimeout)
+	defer cancel()
+	for {
+		part, cancel := context.WithTimeout(ctx, drainReport)
+		err := node.Drain(part)
+		switch cancel(); {
+		case !errors.Is(err, context.DeadlineExceeded):
+			return err
+		case ctx.Err() != nil:
+			return w.undrained(err)
+		}
+		w.logger.Warn("still draining", "reason", err)
+	}
+}
+
+func (w *witness) undrained(why error) error {
+	return fmt.Errorf("%w; nothing is lost while %s is kept, so start it there again", why, w.config.Dir)
 }
 
 func (w *witness) reload(node *commit.Node) {

@@ -7,10 +7,12 @@ import (
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/admin"
@@ -153,6 +155,25 @@ func TestALostMajorityIsSeenForcedAndEvicted(t *testing.T) {
 	}
 	if want, err := os.ReadFile("testdata/fields.txt"); got != strings.ReplaceAll(string(want), "\r", "") {
 		t.Errorf("the answers' fields differ from testdata/fields.txt (%v); if they only grew, run with -update:\n%s", err, got)
+	}
+}
+
+const orphanKey, orphanID = "nbac-b1-5f3a09c2d4e6b871-2a-0", "5f3a09c2d4e6b871-42"
+
+func reportOrphansSoon(cfg *commit.Config) { cfg.VoteTimeout = 500 * time.Millisecond }
+
+func TestEveryRouteTakesAKey(t *testing.T) {
+	t.Parallel()
+	db := new(puppet.Database)
+	db.Hold(orphanKey)
+	c := integration.Start(t, integration.Options{Resources: puppet.Cast{"a": {"db": db.Open(puppet.Resource{})}}.Open, Configure: reportOrphansSoon})
+	s := serve(t, c.Node("a"), admin.Options{Token: token})
+	s.await("GET /status", 200, `"orphans":["`+orphanKey+`"],"orphaned":[{"id":"`+orphanID+`","key":"`+orphanKey+`"}]`)
+	s.want("POST /txns/"+orphanKey+"/force", `{"outcome":"aborted","reason":"looked"}`, bearer, 200, orphanID)
+	s.await("GET /status", 200, `"orphans":[],"orphaned":[]`)
+	for _, listed := range []string{orphanKey + ".0123456789abcdef", "'" + orphanKey + "','0123',1851941219", " " + orphanKey + "\n"} {
+		s.want("GET /txns/"+url.PathEscape(listed), "", nil, 200, `"outcome":"aborted","cause":"forced"`)
+		s.want("GET /txns/"+url.PathEscape(listed)+"/outcome", "", nil, 200, `{"id":"`+orphanID+`","outcome":"aborted"}`)
 	}
 }
 

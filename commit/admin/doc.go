@@ -11,6 +11,9 @@
 //	POST /release            takes {"name"}
 //	POST /probe              takes {"members"}, and commits an empty transaction across them
 //
+// An {id} is a transaction's ID, or the key of one of its branches as the
+// database lists it.
+//
 // Every answer has the header "Nbac-Admin: 1", the version of these routes. A
 // failure is {"error"}, with a status of 400 or more. A request waits for the
 // cluster for a minute at most, or for as long as a query such as ?wait=10s says.

@@ -26,6 +26,7 @@ func TestPage(t *testing.T) {
 		run  func(*testing.T, *browser)
 	}{
 		{"follows a cluster in trouble", followsTrouble},
+		{"shows replicas, adoption and orphans", showsReplicas},
 		{"keeps text as text", keepsText},
 		{"gives another site nothing", givesOtherSitesNothing},
 	} {
@@ -61,11 +62,6 @@ func followsTrouble(t *testing.T, b *browser) {
 		failing.String(), "finishing", "committed", "billing (invoices): Yes, done",
 		lost.String(), "finishing", "aborted (suspected)", "warehouse (stock): no Yes seen", "warehouse down",
 		voting.String(), "voting", "checkout (orders): Yes", "shipping (parcels): no Yes seen")
-	if *update {
-		if err := os.WriteFile("../../docs/admin.png", b.call("Page.captureScreenshot", params{}).Data, 0o600); err != nil {
-			t.Error(err)
-		}
-	}
 
 	b.eval(`getSelection().selectAllChildren(document.querySelector("#transactions code"))`)
 	c.Crash("billing", "shipping", "witness")
@@ -75,6 +71,40 @@ func followsTrouble(t *testing.T, b *browser) {
 	}
 	c.Crash("checkout")
 	b.await("body", "no answer", "out of date", "closed")
+	if b.faults != nil {
+		t.Errorf("the page had faults: %s", b.faults)
+	}
+}
+
+func showsReplicas(t *testing.T, b *browser) {
+	orders, stock, stuck := new(puppet.Database), new(puppet.Database), puppet.Resource{OnCommit: puppet.Until(nil)}
+	orders.Hold(orphanKey)
+	c := integration.Start(t, integration.Options{
+		Nodes: []string{"witness-0", "witness-1", "witness-2"}, Stateless: []string{"orders-7f9c", "orders-b41d", "stock-52ea"},
+		Resources: puppet.Cast{
+			"orders-7f9c": {"orders": orders.Open(puppet.Resource{})}, "orders-b41d": {"orders": orders.Open(stuck)}, "stock-52ea": {"stock": stock.Open(stuck)},
+		}.Open,
+		Configure: reportOrphansSoon,
+	})
+	tx := puppet.Begin(t.Context(), c.Node("witness-0"), "orders-b41d/orders", "stock-52ea/stock")
+	if err := tx.Decide(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	c.Crash("orders-b41d", "stock-52ea")
+	b.resize(1280, 660)
+	b.call("Page.navigate", params{"url": serve(t, c.Node("witness-0"), admin.Options{}).url + "/"})
+	b.await("body", "wait for a replica with the resource stock", "3 of 3 Stateless members 1", "witness-2 up durable", "orders-7f9c up stateless",
+		tx.ID().String(), "committed", "orders-b41d (orders): Yes, adopted", "an adopter for stock")
+	if *update {
+		if err := os.WriteFile("../../docs/admin.png", b.call("Page.captureScreenshot", params{}).Data, 0o600); err != nil {
+			t.Error(err)
+		}
+	}
+	b.call("Page.navigate", params{"url": serve(t, c.Node("orders-7f9c"), admin.Options{}).url + "/"})
+	b.await("body", "Orphan of transaction "+orphanID, orphanKey, "branches adopted", "has no log")
+	if got := b.eval(`/branches adopted [1-9]/.test(document.body.innerText)`); got != "true" {
+		t.Errorf("the page counts no adoption: %s", got)
+	}
 	if b.faults != nil {
 		t.Errorf("the page had faults: %s", b.faults)
 	}

@@ -37,11 +37,13 @@ func (s server) status(*http.Request) (status, error) {
 	list(&v.Members)
 	list(&v.Evicted)
 	list(&v.Contradictions)
+	list(&v.Unadopted)
 	for _, t := range list(&v.Transactions) {
 		listResources(t.Members)
 	}
 	for i := range list(&v.Resources) {
 		list(&v.Resources[i].Orphans)
+		list(&v.Resources[i].Orphaned)
 	}
 	return v, nil
 }

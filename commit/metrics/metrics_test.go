@@ -137,6 +137,28 @@ func TestMetricsFollowARealCluster(t *testing.T) {
 	}
 }
 
+func TestMetricsTellReplicasApartAndCountAdoptions(t *testing.T) {
+	t.Parallel()
+	db, witness, adopter := new(puppet.Database), metrics.New(), metrics.New()
+	c := integration.Start(t, integration.Options{Stateless: []string{"r1", "r2"}, Resources: puppet.Cast{
+		"r1": {"db": db.Open(puppet.Resource{OnCommit: puppet.Until(nil)})}, "r2": {"db": db.Open(puppet.Resource{})},
+	}.Open})
+	witness.Watch(c.Node("a"))
+	await(t, witness, map[string]float64{"nbac_stateless": 0, "nbac_members state=up": 3, "nbac_stateless_members state=up": 2})
+	if err := puppet.Begin(t.Context(), c.Node("a"), "r1/db").Decide(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	c.Crash("r1", "r2")
+	await(t, witness, map[string]float64{
+		"nbac_members state=suspected": 0, "nbac_stateless_members state=up": 0, "nbac_tolerated_failures": 1,
+		"nbac_unadopted_transactions": 1, "nbac_oldest_unadopted_seconds": positive,
+	})
+	c.Restart("r2")
+	adopter.Watch(c.Node("r2"))
+	await(t, adopter, map[string]float64{"nbac_stateless": 1, "nbac_adoptions_total": positive})
+	await(t, witness, map[string]float64{"nbac_unadopted_transactions": 0, "nbac_oldest_unadopted_seconds": 0})
+}
+
 func TestTheRunbookNamesExactlyTheMetricsThatExist(t *testing.T) {
 	t.Parallel()
 	_, collector := start(t)

@@ -1,6 +1,8 @@
 package metrics
 
 import (
+	"slices"
+
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/nbac/nbac/commit"
@@ -29,15 +31,24 @@ func counter(name, help string, value func(*node) uint64) reading[node] {
 var (
 	running = prometheus.NewDesc("nbac_running", "1 until the node is closed or stops itself.", nil, nil)
 	ready   = prometheus.NewDesc("nbac_ready", "1 if the node can commit now.", nil, nil)
-	members = prometheus.NewDesc("nbac_members", "Members as this node sees them, itself included.", []string{"state"}, nil)
+	members = prometheus.NewDesc("nbac_members", "Members with a disk as this node sees them, itself included.", []string{"state"}, nil)
+
+	// Replicas come and go, so an alert on members that are down must not count them.
+	replicas = prometheus.NewDesc("nbac_stateless_members", "Stateless members as this node sees them, itself included.", []string{"state"}, nil)
 )
 
 var ofNode = []reading[node]{
+	gauge("nbac_stateless", "1 if this node is a stateless member.",
+		func(s *node) float64 { return one(s.Self.Stateless) }),
 	gauge("nbac_tolerated_failures", "Deciders that a new transaction could lose and still end; negative without a majority.",
 		func(s *node) float64 { return float64(s.Tolerates) }),
 	gauge("nbac_open_transactions", "Transactions that the node holds a record of.",
 		func(s *node) float64 { return float64(s.Open) }),
-	gauge("nbac_oldest_open_seconds", "Age of the oldest open transaction.", oldestOpen),
+	gauge("nbac_oldest_open_seconds", "Age of the oldest open transaction.",
+		func(s *node) float64 { return oldest(s, func(commit.TxStatus) bool { return true }) }),
+	gauge("nbac_unadopted_transactions", "Decided transactions, of the oldest 1,000 open, that wait for a replica to finish a lost one's branch.", countUnadopted),
+	gauge("nbac_oldest_unadopted_seconds", "Age of the oldest transaction that waits for an adopter.",
+		func(s *node) float64 { return oldest(s, unadopted) }),
 	gauge("nbac_in_doubt_transactions", "Open transactions that are undecided here.",
 		func(s *node) float64 { return float64(s.InDoubt) }),
 	gauge("nbac_oldest_in_doubt_seconds", "Age of the oldest transaction that is undecided here.",
@@ -52,6 +63,8 @@ var ofNode = []reading[node]{
 		func(s *node) float64 { return float64(s.LogFileBytes) }),
 	counter("nbac_recovery_ballots_total", "Recovery ballots that this node led.",
 		func(s *node) uint64 { return s.Counters.Ballots }),
+	counter("nbac_adoptions_total", "Prepared branches of lost members that this node has finished.",
+		func(s *node) uint64 { return s.Counters.Adoptions }),
 	counter("nbac_suspicions_total", "Times that this node came to suspect a member.",
 		func(s *node) uint64 { return s.Counters.Suspicions }),
 	counter("nbac_sent_messages_total", "Protocol messages sent.",
@@ -73,11 +86,23 @@ var ofResource = []reading[resource]{
 		func(r *resource) float64 { return float64(len(r.Orphans)) }, "resource"),
 }
 
-func oldestOpen(s *node) float64 {
-	if len(s.Transactions) == 0 {
-		return 0
+// oldest returns the age of the oldest listed transaction that passes a test.
+func oldest(s *node, test func(commit.TxStatus) bool) float64 {
+	if i := slices.IndexFunc(s.Transactions, test); i >= 0 {
+		return s.Transactions[i].Age.Seconds()
 	}
-	return s.Transactions[0].Age.Seconds()
+	return 0
+}
+
+func unadopted(t commit.TxStatus) bool {
+	return slices.ContainsFunc(t.Members, func(m commit.TxMember) bool { return m.Unadopted })
+}
+
+func countUnadopted(s *node) (count float64) {
+	for _, t := range s.Transactions {
+		count += one(unadopted(t))
+	}
+	return count
 }
 
 func one(b bool) float64 {
@@ -91,6 +116,7 @@ func describeStatus(descs chan<- *prometheus.Desc) {
 	descs <- running
 	descs <- ready
 	descs <- members
+	descs <- replicas
 	for _, r := range ofNode {
 		descs <- r.desc
 	}
@@ -114,8 +140,11 @@ func collectStatus(metrics chan<- prometheus.Metric, n *commit.Node) {
 	if stopped {
 		return // its zeros would read as "nothing is in doubt"
 	}
-	for state, count := range memberStates(&s) {
+	for state, count := range memberStates(&s, false) {
 		send(members, prometheus.GaugeValue, count, state)
+	}
+	for state, count := range memberStates(&s, true) {
+		send(replicas, prometheus.GaugeValue, count, state)
 	}
 	for _, r := range ofNode {
 		send(r.desc, r.kind, r.value(&s))
@@ -127,10 +156,11 @@ func collectStatus(metrics chan<- prometheus.Metric, n *commit.Node) {
 	}
 }
 
-func memberStates(s *node) map[string]float64 {
+func memberStates(s *node, stateless bool) map[string]float64 {
 	states := map[string]float64{"up": 0, "draining": 0, "suspected": 0, "left": 0}
 	for _, m := range append(s.Members, s.Self) {
 		switch {
+		case m.Stateless != stateless:
 		case m.Suspected && m.Draining:
 			states["left"]++
 		case m.Suspected:

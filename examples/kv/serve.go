@@ -22,8 +22,10 @@ import (
 	"github.com/nbac/nbac/commit/metrics"
 )
 
-// drainWait leaves time to spare within Kubernetes' default grace of 30 s.
-const drainWait = 25 * time.Second
+const (
+	drainWait  = 25 * time.Second // within Kubernetes' default grace of 30 s
+	usualDrain = 3 * time.Second  // one that takes longer says why
+)
 
 // serve runs a node until a signal stops it, or it fails.
 func serve(o *options) (err error) {
@@ -86,7 +88,7 @@ func serve(o *options) (err error) {
 		case s := <-signals:
 			if s != syscall.SIGHUP {
 				cfg.Logger.Info("draining; signal again to stop at once")
-				return drain(node)
+				return drain(node, cfg.Logger)
 			}
 			if err := rotate(node, o.secretFile); err != nil {
 				cfg.Logger.Error("the secrets are unchanged", "error", err)
@@ -129,14 +131,26 @@ func rotate(node *commit.Node, path string) error {
 	return node.SetSecrets(secret, accept...)
 }
 
-// drain finishes the open transactions. Meanwhile reads go on, new
-// transactions abort, and /admin/ready tells a load balancer to look elsewhere.
-func drain(node *commit.Node) error {
+// drain finishes the open transactions and hands on their outcomes. Meanwhile
+// reads go on, new transactions abort, and /admin/ready tells a load balancer
+// to look elsewhere.
+func drain(node *commit.Node, logger hclog.Logger) error {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
-	ctx, cancel := context.WithTimeout(ctx, drainWait)
-	defer cancel()
-	return node.Drain(ctx)
+	within := func(limit time.Duration) error {
+		ctx, cancel := context.WithTimeout(ctx, limit)
+		defer cancel()
+		return node.Drain(ctx)
+	}
+	err := within(usualDrain)
+	if errors.Is(err, context.DeadlineExceeded) {
+		logger.Warn("still draining", "reason", err)
+		err = within(drainWait - usualDrain)
+	}
+	if err != nil {
+		return fmt.Errorf("%w; nothing is lost while its directory is kept, so start it there again", err)
+	}
+	return nil
 }
 
 // shutDown gives the last answers a moment to leave.

@@ -4,6 +4,7 @@ const statusURL = location.pathname.replace(/\/?$/, "/status");
 const refreshMs = 1000;
 const timeoutMs = 5000;
 const stuckNs = 10e9;
+const adoptionNs = 2e9;
 
 const byId = (id) => document.getElementById(id);
 
@@ -60,32 +61,39 @@ function size(bytes) {
 
 function figures(s) {
   const figure = (label, value, tone) => el("div", "", el("dt", "", label), el("dd", tone, value));
-  const up = 1 + s.members.filter((m) => !m.suspected).length;
-  const all = 1 + s.members.length;
+  const everyone = [s.self, ...s.members];
+  const durable = everyone.filter((m) => !m.stateless);
+  const up = durable.filter((m) => !m.suspected).length;
   return [
-    figure("Members up", `${up} of ${all}`, up < all ? "warn" : ""),
+    figure("Durable members up", `${up} of ${durable.length}`, up < durable.length ? "warn" : ""),
+    figure("Stateless members", count(everyone.filter((m) => m.stateless && !m.suspected).length)),
     s.tolerates < 0
       ? figure("Failures tolerated", "no majority", "bad")
       : figure("Failures tolerated", count(s.tolerates), s.tolerates ? "good" : "warn"),
     figure("Open", count(s.open)),
     figure("In doubt", count(s.in_doubt)),
     figure("Oldest in doubt", s.in_doubt ? age(s.oldest_in_doubt_ns) : "none", s.oldest_in_doubt_ns > stuckNs ? "bad" : ""),
-    figure("Log", size(s.log_bytes)),
   ];
 }
 
 function memberState(m) {
-  if (m.suspected) return m.draining ? tag("quiet", "left") : tag("bad", "suspected");
+  if (m.suspected && m.draining) return tag("quiet", "left");
+  if (m.suspected) return tag(m.stateless ? "quiet" : "bad", "suspected");
   return m.draining ? tag("warn", "draining") : tag("good", "up");
 }
 
+function kind(m) {
+  if (m.outdated) return tag("warn", "not upgraded");
+  return m.stateless ? "stateless" : "durable";
+}
+
 function members(s) {
-  const rows = [s.self, ...s.members].map((m) =>
-    row([name(m.name), el("span", "quiet", m === s.self ? " (this node)" : "")], memberState(m), code(m.addr), code(m.log)));
+  const rows = [s.self, ...s.members].sort((a, b) => a.stateless - b.stateless).map((m) =>
+    row([name(m.name), el("span", "quiet", m === s.self ? " (this node)" : "")], memberState(m), kind(m), code(m.addr), code(m.log)));
   for (const e of s.evicted) {
-    rows.push(row(name(e.name), tag("quiet", e.released ? "released" : "evicted"), "", code(e.log)));
+    rows.push(row(name(e.name), tag("quiet", e.released ? "released" : "evicted"), "", "", code(e.log)));
   }
-  return table(["Name", "State", "Address", "Log"], rows);
+  return table(["Name", "State", "Kind", "Address", "Log"], rows);
 }
 
 function resourceState(r) {
@@ -98,13 +106,13 @@ function resources(s) {
   const rows = s.resources.flatMap((r) => [
     row(name(r.name), resourceState(r), count(r.backlog), size(r.backlog_bytes)),
     ...(r.last_error ? [note("bad", name(r.last_error))] : []),
-    ...(r.orphans.length ? [note("warn", `Orphans: ${r.orphans.join(", ")}`)] : []),
+    ...r.orphaned.map((o) => note("warn", "Orphan of transaction ", code(o.id), ", with the key ", code(o.key))),
   ]);
-  return table(["Name", "State", "Open branches", "Their size"], rows, "None: this node is a witness.");
+  return table(["Name", "State", "Open branches", "Their size"], rows, s.self.stateless ? "None." : "None: this node is a witness.");
 }
 
 function vote(m) {
-  const text = (m.voted_yes ? "Yes" : "no Yes seen") + (m.done ? ", done" : "");
+  const text = (m.voted_yes ? "Yes" : "no Yes seen") + (m.adopted ? ", adopted" : m.done ? ", done" : "");
   return tag(m.voted_yes ? "good" : "quiet", name(m.name), " (", name(m.resources.join(", ")), `): ${text}`);
 }
 
@@ -117,18 +125,26 @@ function phase(t) {
 function transactions(s) {
   const up = new Set([s.self, ...s.members].filter((m) => !m.suspected).map((m) => m.log));
   const who = (m) => up.has(m.log) ? tag("quiet", name(m.name)) : tag("bad", name(m.name), " down");
+  const awaited = (m) => m.unadopted ? tag("warn", "an adopter for ", name([...new Set(m.resources)].join(", "))) : who(m);
   const rows = s.transactions.map((t) => row(
     code(t.id),
     el("span", t.age_ns > stuckNs ? "bad" : "", age(t.age_ns)),
     phase(t),
     t.members.filter((m) => m.resources.length).map(vote),
     t.members.filter((m) => m.decider).map(who),
-    t.members.filter((m) => m.awaited).map(who),
+    t.members.filter((m) => m.awaited).map(awaited),
   ));
   return table(["ID", "Age", "Phase", "Votes", "Deciders", "Waits for"], rows, "None.");
 }
 
 const notice = (tone, ...text) => el("p", `notice ${tone}`, ...text);
+
+// Adoption takes a moment, so only one that has not come is worth a notice.
+function unadopted(s) {
+  return s.unadopted.filter((u) => u.oldest_ns > adoptionNs).map((u) => notice("warn",
+    "Decided transactions wait for a replica with the resource ", el("strong", "", name(u.resource)),
+    ` (${count(u.transactions)}, the oldest for ${age(u.oldest_ns)}). The first to start will finish them.`));
+}
 
 function render(s) {
   const c = s.counters;
@@ -138,15 +154,17 @@ function render(s) {
   show("self", code(s.self.addr));
   show("notices",
     ...s.contradictions.map((text) => notice("bad", el("strong", "", "Split outcome. "), text)),
-    ...(s.ready ? [] : [notice("warn", s.not_ready)]));
+    ...(s.ready ? [] : [notice("warn", s.not_ready)]),
+    ...unadopted(s));
   show("figures", ...figures(s));
   show("members", members(s));
   show("resources", resources(s));
   show("listed", s.open > s.transactions.length ? `the oldest ${count(s.transactions.length)} of ${count(s.open)}` : "oldest first");
   show("transactions", transactions(s));
   show("counters", `Since the start: recovery ballots ${count(c.ballots)}, suspicions ${count(c.suspicions)}, ` +
-    `syncs ${count(c.syncs)}, messages ${count(c.messages)}. ` +
-    `Log file ${size(s.log_file_bytes)}, kept outcomes ${count(s.kept_outcomes)}.`);
+    `branches adopted ${count(c.adoptions)}, syncs ${count(c.syncs)}, messages ${count(c.messages)}. ` +
+    (s.self.stateless ? "This node is stateless, and has no log." :
+      `Log ${size(s.log_bytes)} in a file of ${size(s.log_file_bytes)}, kept outcomes ${count(s.kept_outcomes)}.`));
 }
 
 async function load() {
