@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"net/http"
 	"strings"
+	"time"
 )
 
 // order is the body of a request to either service.
@@ -25,6 +26,12 @@ func readOrder(w http.ResponseWriter, r *http.Request) (o order, ok bool) {
 }
 
 func isName(s string) bool { return s != "" && len(s) <= 200 && !strings.Contains(s, "\x00") }
+
+// keepAlive keeps a connection for each request that may be under way. The
+// default keeps two, and would dial for nearly every order under load.
+func keepAlive() http.RoundTripper {
+	return &http.Transport{MaxIdleConnsPerHost: 64, IdleConnTimeout: time.Minute}
+}
 
 func post(ctx context.Context, client *http.Client, url string, body []byte) (status int, err error) {
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, url, bytes.NewReader(body))

@@ -31,7 +31,7 @@ func runOrders(ctx context.Context, s settings) error {
 		return err
 	}
 	defer func() { _ = resource.Close() }()
-	service := orders{resource.SQL(), &http.Client{Transport: httptx.Transport(nil)}, s.stock}
+	service := orders{resource.SQL(), &http.Client{Transport: httptx.Transport(keepAlive())}, s.stock}
 	if _, err := service.db.ExecContext(ctx, ordersSchema); err != nil {
 		return err
 	}

@@ -20,10 +20,14 @@ import (
 
 func TestMain(m *testing.M) { proctest.Main(m) }
 
-// shop is the real processes, on one server.
+const secret = "the secret of a shop in a test"
+
+// shop is the real processes.
 type shop struct {
-	*testing.T
+	testing.TB
 	orders, stock *sqltest.Database
+	witnesses     []string
+	stockURL      string
 	replicas      [2]*proctest.Process // of the orders service
 	urls          [2]string
 	brokerDown    atomic.Bool
@@ -41,8 +45,14 @@ const gate = `CREATE TABLE gate (shut bool);
 	END $$;
 	CREATE CONSTRAINT TRIGGER wait AFTER INSERT ON shop_reservations INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION wait()`
 
-func startShop(t *testing.T, server *sqltest.Server) *shop {
-	s := &shop{T: t, orders: server.NewDatabase(t), stock: server.NewDatabase(t)}
+func startGated(t *testing.T, server *sqltest.Server) *shop {
+	s := startShop(t, server.NewDatabase(t), server.NewDatabase(t))
+	sqltest.Exec(t, s.stock.DB, gate, "INSERT INTO shop_stock VALUES ('teapot', 100)")
+	return s
+}
+
+func startShop(t testing.TB, ordersDB, stockDB *sqltest.Database) *shop {
+	s := &shop{TB: t, orders: ordersDB, stock: stockDB}
 	broker := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		var o order
 		s.mu.Lock()
@@ -54,23 +64,23 @@ func startShop(t *testing.T, server *sqltest.Server) *shop {
 		s.events = append(s.events, o.Key)
 	}))
 	t.Cleanup(broker.Close)
-	peers := []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}
+	s.witnesses = []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}
 	start := func(dsn string, args ...string) *proctest.Process {
-		p := proctest.New(t, args[0], slices.Concat([]string{proctest.Build(t, "examples/shop")}, args, []string{"--peers", strings.Join(peers, ",")})...)
-		p.Env = []string{"SHOP_DSN=" + dsn, "NBAC_SECRET=the secret of a shop in a test"}
+		p := proctest.New(t, args[0], slices.Concat([]string{proctest.Build(t, "examples/shop")}, args, []string{"--peers", strings.Join(s.witnesses, ",")})...)
+		p.Env = []string{"SHOP_DSN=" + dsn, "NBAC_SECRET=" + secret}
 		p.Restart()
 		p.AwaitOutput("listening at", 1)
 		return p
 	}
-	for i, addr := range peers {
+	for i, addr := range s.witnesses {
 		start("", "witness", "--name", fmt.Sprint("w", i), "--dir", t.TempDir(), "--listen", addr)
 	}
 	stock := proctest.Addr(t)
 	start(s.stock.DSN, "stock", "--http", stock)
-	sqltest.Exec(t, s.stock.DB, gate, "INSERT INTO shop_stock VALUES ('teapot', 100)")
+	s.stockURL = "http://" + stock
 	for i := range s.replicas {
 		addr := proctest.Addr(t)
-		s.urls[i], s.replicas[i] = "http://"+addr+"/orders", start(s.orders.DSN, "orders", "--http", addr, "--stock", "http://"+stock, "--events", broker.URL)
+		s.urls[i], s.replicas[i] = "http://"+addr+"/orders", start(s.orders.DSN, "orders", "--http", addr, "--stock", s.stockURL, "--events", broker.URL)
 	}
 	return s
 }
@@ -131,7 +141,7 @@ func TestShop(t *testing.T) {
 	server := sqltest.Start(t, sqltest.Postgres, "--fsync=off")
 
 	t.Run("a repeated request gets one order", func(t *testing.T) {
-		s := startShop(t, server)
+		s := startGated(t, server)
 		ctx, timeOut := context.WithCancel(t.Context())
 		openGate := s.inDoubt(ctx, "a")
 		timeOut()
@@ -162,7 +172,7 @@ func TestShop(t *testing.T) {
 	})
 
 	t.Run("an event is published if and only if its order commits", func(t *testing.T) {
-		s := startShop(t, server)
+		s := startGated(t, server)
 		s.expect(http.StatusConflict, 0, "sold out", 101)
 		s.expect(http.StatusServiceUnavailable, 1, "refused at the vote", 1)
 		openGate := s.inDoubt(t.Context(), "slow")
