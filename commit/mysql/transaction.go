@@ -33,6 +33,9 @@ func (t *transaction) Exec(ctx context.Context, statement string) error {
 	return err
 }
 
+// OnlyRead is never sure: neither server tells a plain login what a transaction has locked.
+func (*transaction) OnlyRead(context.Context) (bool, error) { return false, nil }
+
 // Prepare detaches the transaction from its connection before the server
 // answers, which MySQL does under xa_detach_on_prepare.
 //

@@ -25,11 +25,15 @@ func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 			return nil, errEnding
 		}
 		for _, q := range b.QueuedQueries {
-			if err := vet(q.SQL); err != nil {
+			if err := c.(branched).admit(q.SQL, q.Arguments); err != nil {
 				return nil, err
 			}
 		}
-		results.BatchResults = connOf(c).SendBatch(ctx, b)
+		conn, err := c.(branched).begun(ctx)
+		if err != nil {
+			return nil, err
+		}
+		results.BatchResults = conn.SendBatch(ctx, b)
 		return results.BatchResults.Close, nil
 	})
 	if err != nil {

@@ -56,13 +56,15 @@ func (db *database) checkWork(ctx context.Context) error {
 	return err
 }
 
+func (db *database) knownSame(c connection) bool {
+	known := db.identity.Load()
+	return !db.apart || known != nil && *known == c.identity
+}
+
 // checkSame keeps work out of a database that the finishing pool does not see.
 // Its branches would be taken for finished.
 func (db *database) checkSame(ctx context.Context, c connection) error {
-	if !db.apart {
-		return nil
-	}
-	if known := db.identity.Load(); known != nil && *known == c.identity {
+	if db.knownSame(c) {
 		return nil
 	}
 	// The connection is new, or one of the addresses has moved.

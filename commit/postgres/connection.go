@@ -23,8 +23,10 @@ type facts struct {
 	// synchronous standby. It then reports success all the same.
 	cutShort bool
 
-	idleLimit time.Duration // its idle_in_transaction_session_timeout
-	identity  string        // of its database, once identify has asked
+	catalog   bool            // any role may read what OnlyRead does
+	openers   map[string]bool // statements that have begun a transaction on it
+	idleLimit time.Duration   // its idle_in_transaction_session_timeout
+	identity  string          // of its database, once identify has asked
 }
 
 const factsKey = "github.com/nbac/nbac/commit/postgres"
@@ -32,21 +34,32 @@ const factsKey = "github.com/nbac/nbac/commit/postgres"
 // unnamed keeps a query from leaving a prepared statement in the session.
 const unnamed = pgx.QueryExecModeExec
 
+// factsOf returns nil for a connection that has not been greeted.
+func factsOf(conn *pgconn.PgConn) *facts {
+	f, _ := conn.CustomData()[factsKey].(*facts)
+	return f
+}
+
 func greet(ctx context.Context, conn *pgx.Conn) (*facts, error) {
-	data := conn.PgConn().CustomData()
-	if f, ok := data[factsKey].(*facts); ok {
+	if f := factsOf(conn.PgConn()); f != nil {
 		return f, nil
 	}
+	var catalog bool
 	var pid, idleMillis int64
 	var level string
 	err := conn.QueryRow(ctx, `SELECT pg_backend_pid(), current_setting('client_min_messages'),
-		(extract(epoch FROM current_setting('idle_in_transaction_session_timeout')::interval) * 1000)::bigint`, unnamed).Scan(&pid, &level, &idleMillis)
+		(extract(epoch FROM current_setting('idle_in_transaction_session_timeout')::interval) * 1000)::bigint,
+		has_table_privilege('public', 'pg_catalog.pg_proc', 'SELECT') AND has_table_privilege('public', 'pg_catalog.pg_class', 'SELECT')`,
+		unnamed).Scan(&pid, &level, &idleMillis, &catalog)
 	if err != nil {
 		return nil, err
 	}
 	// A pooler makes up the process ID that it gives at login.
-	f := &facts{pooled: pid != int64(conn.PgConn().PID()), heard: level != "error", idleLimit: time.Duration(idleMillis) * time.Millisecond}
-	data[factsKey] = f
+	f := &facts{
+		pooled: pid != int64(conn.PgConn().PID()), heard: level != "error", catalog: catalog,
+		openers: make(map[string]bool), idleLimit: time.Duration(idleMillis) * time.Millisecond,
+	}
+	conn.PgConn().CustomData()[factsKey] = f
 	return f, nil
 }
 
@@ -81,7 +94,7 @@ func listen(cfg *pgxpool.Config) {
 	theirs := cfg.ConnConfig.OnNotice
 	cfg.ConnConfig.OnNotice = func(conn *pgconn.PgConn, notice *pgconn.Notice) {
 		// The routine's name, unlike the text, is the same in every language.
-		if f, ok := conn.CustomData()[factsKey].(*facts); ok && notice.Routine == "SyncRepWaitForLSN" {
+		if f := factsOf(conn); f != nil && notice.Routine == "SyncRepWaitForLSN" {
 			f.cutShort = true
 		}
 		if theirs != nil {
@@ -101,7 +114,7 @@ func avoidNamedStatements(cfg *pgxpool.Config) {
 		return nil
 	}
 	cfg.PrepareConn = func(ctx context.Context, conn *pgx.Conn) (keep bool, err error) {
-		if conn.PgConn().CustomData()[factsKey] != nil {
+		if factsOf(conn.PgConn()) != nil {
 			return true, nil
 		}
 		f, err := greet(ctx, conn)

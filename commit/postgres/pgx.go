@@ -21,8 +21,6 @@ type DB struct{ resource *Resource }
 // Pgx returns the database for users of pgx.
 func (r *Resource) Pgx() *DB { return &DB{r} }
 
-func connOf(c sqlbranch.Conn) *pgx.Conn { return c.(branched).Conn.Conn() }
-
 // Exec runs a statement.
 func (db *DB) Exec(ctx context.Context, query string, args ...any) (tag pgconn.CommandTag, err error) {
 	h, err := db.resource.branches.Take(ctx)
@@ -33,9 +31,7 @@ func (db *DB) Exec(ctx context.Context, query string, args ...any) (tag pgconn.C
 		return db.resource.pool.Exec(ctx, query, args...)
 	}
 	err = h.Exec(ctx, func(ctx context.Context, c sqlbranch.Conn) (err error) {
-		if err = vet(query); err == nil {
-			tag, err = connOf(c).Exec(ctx, query, args...)
-		}
+		tag, err = c.(branched).exec(ctx, query, args)
 		return err
 	})
 	return tag, err
@@ -50,8 +46,12 @@ func (db *DB) CopyFrom(ctx context.Context, table pgx.Identifier, columns []stri
 	case h == nil:
 		return db.resource.pool.CopyFrom(ctx, table, columns, from)
 	}
-	err = h.Exec(ctx, func(ctx context.Context, c sqlbranch.Conn) (err error) {
-		count, err = connOf(c).CopyFrom(ctx, table, columns, from)
+	err = h.Exec(ctx, func(ctx context.Context, c sqlbranch.Conn) error {
+		c.(branched).t.reads.other = true
+		conn, err := c.(branched).begun(ctx)
+		if err == nil {
+			count, err = conn.CopyFrom(ctx, table, columns, from)
+		}
 		return err
 	})
 	return count, err
@@ -69,10 +69,14 @@ func (db *DB) Query(ctx context.Context, query string, args ...any) (pgx.Rows, e
 	}
 	r := &rows{hold: h, close: h.Close}
 	err = h.Query(ctx, func(ctx context.Context, c sqlbranch.Conn) (func() error, error) {
-		if err := vet(query); err != nil {
+		if err := c.(branched).admit(query, args); err != nil {
 			return nil, err
 		}
-		return r.shut, r.open(connOf(c).Query(ctx, query, args...))
+		conn, err := c.(branched).begun(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return r.shut, r.open(conn.Query(ctx, query, args...))
 	})
 	if err != nil {
 		return failedRows(err), err

@@ -121,6 +121,7 @@ func (db *database) configure(ctx context.Context, o Options) (err error) {
 		return fmt.Errorf("the Isolation is %q, which is none of pgx's levels", o.Isolation)
 	}
 	cfg := db.work.Config()
+	db.size, db.batches = cfg.MaxConns, cfg.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeDescribeExec
 	size := max(2, cfg.MaxConns/2)
 	if db.apart {
 		if cfg, err = parseDSN(o.FinishDSN); err != nil {

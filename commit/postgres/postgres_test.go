@@ -129,7 +129,10 @@ func TestTheTagRollbackIsNo(t *testing.T) {
 	pool, err := pgxpool.NewWithConfig(t.Context(), cfg)
 	sqltest.Must(t, err)
 	defer pool.Close()
-	r, err := postgres.New(t.Context(), pool, postgres.Options{Apply: func(context.Context, pgx.Tx, commit.Branch) error { return nil }})
+	r, err := postgres.New(t.Context(), pool, postgres.Options{Apply: func(ctx context.Context, tx pgx.Tx, _ commit.Branch) error {
+		_, err := tx.Exec(ctx, "SELECT 1")
+		return err
+	}})
 	sqltest.Must(t, err)
 	if err := r.Prepare(t.Context(), sqltest.Branch("")); !errors.Is(err, pgx.ErrTxCommitRollback) {
 		t.Errorf("the vote is %v", err)

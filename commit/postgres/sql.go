@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
@@ -31,9 +32,12 @@ func openSQL(db *database, branches *sqlbranch.Resource[pgx.Tx]) *sql.DB {
 			}
 			return c.std, nil
 		},
-		Isolation: func(ctx context.Context, c sqlbranch.Conn) (level sql.IsolationLevel, err error) {
+		Isolation: func(ctx context.Context, c sqlbranch.Conn) (sql.IsolationLevel, error) {
 			var name string
-			err = c.(branched).Conn.Conn().QueryRow(ctx, "SHOW transaction_isolation", unnamed).Scan(&name)
+			conn, err := c.(branched).begun(ctx)
+			if err == nil {
+				err = conn.QueryRow(ctx, "SHOW transaction_isolation", unnamed).Scan(&name)
+			}
 			return levels[pgx.TxIsoLevel(name)], err
 		},
 	})
@@ -80,27 +84,66 @@ func (c stdConn) Describe(ctx context.Context, query string) error {
 }
 
 // branched is the connection of a transaction.
-type branched struct{ stdConn }
+type branched struct{ t *transaction }
 
-func (t *transaction) Conn() sqlbranch.Branched { return branched{t.conn.std} }
+func (t *transaction) Conn() sqlbranch.Branched { return branched{t} }
+
+// admit sees each of a user's statements before it is sent.
+func (c branched) admit(query string, args []any) error {
+	c.t.reads.note(query, args)
+	return vet(query)
+}
+
+// begun returns the connection, once it is in the transaction.
+func (c branched) begun(ctx context.Context) (acquired, error) {
+	err := c.t.begin(ctx)
+	return c.t.conn.acquired, err
+}
 
 func (c branched) Ended() bool {
-	conn := c.Conn.Conn().PgConn()
-	return !conn.IsClosed() && conn.TxStatus() == 'I'
+	return c.t.tx != nil && !c.t.conn.IsClosed() && c.t.conn.PgConn().TxStatus() == 'I'
+}
+
+func (c branched) Heed(err error) error                       { return c.t.conn.std.Heed(err) }
+func (c branched) CheckNamedValue(v *driver.NamedValue) error { return c.t.conn.std.CheckNamedValue(v) }
+
+func (c branched) Describe(ctx context.Context, query string) error {
+	conn, err := c.begun(ctx)
+	if err != nil {
+		return err
+	}
+	return conn.std.Describe(ctx, query)
+}
+
+func (c branched) exec(ctx context.Context, query string, args []any) (pgconn.CommandTag, error) {
+	if err := c.admit(query, args); err != nil {
+		return pgconn.CommandTag{}, err
+	}
+	return c.t.exec(ctx, query, args)
 }
 
 func (c branched) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	if err := vet(query); err != nil {
-		return nil, err
-	}
-	return c.stdConn.ExecContext(ctx, query, args)
+	tag, err := c.exec(ctx, query, values(args))
+	return driver.RowsAffected(tag.RowsAffected()), err
 }
 
 func (c branched) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	if err := vet(query); err != nil {
+	if err := c.admit(query, values(args)); err != nil {
 		return nil, err
 	}
-	return c.stdConn.QueryContext(ctx, query, args)
+	conn, err := c.begun(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return conn.std.QueryContext(ctx, query, args)
+}
+
+func values(named []driver.NamedValue) []any {
+	args := make([]any, len(named))
+	for i, v := range named {
+		args[i] = v.Value
+	}
+	return args
 }
 
 // Identity falls back on the database's name where a login may not ask for more.

@@ -1,9 +1,11 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -12,10 +14,13 @@ import (
 
 // transaction is a pgx.Tx whose Commit sends PREPARE TRANSACTION.
 type transaction struct {
-	db   *database
-	name sqlbranch.Name
-	conn connection
-	tx   pgx.Tx
+	db       *database
+	name     sqlbranch.Name
+	lockWait time.Duration
+	conn     connection // whose facts can be nil until BEGIN has been sent
+	tx       pgx.Tx     // nil until then
+	failed   error      // why it could not begin
+	reads    reads
 }
 
 var (
@@ -27,10 +32,13 @@ var (
 )
 
 func (t *transaction) Run(ctx context.Context, work func(context.Context, pgx.Tx) error) error {
-	if err := work(ctx, lent{t.tx}); err != nil {
+	t.reads.other = true // the function can reach the connection itself
+	err := work(ctx, lent{closedTx(), t, ctx})
+	if err = cmp.Or(t.failed, err); err != nil {
 		return leaveReadOnly(t.db.work, err)
 	}
-	switch conn := t.tx.Conn().PgConn(); {
+	switch conn := t.conn.PgConn(); {
+	case t.tx == nil:
 	case conn.IsBusy():
 		return errBusy
 	case conn.TxStatus() == 'E':
@@ -42,6 +50,9 @@ func (t *transaction) Run(ctx context.Context, work func(context.Context, pgx.Tx
 }
 
 func (t *transaction) Exec(ctx context.Context, statement string) error {
+	if t.tx == nil {
+		return t.begin(ctx, statement)
+	}
 	_, err := t.tx.Exec(ctx, statement)
 	return err
 }
@@ -64,20 +75,16 @@ func (t *transaction) Prepare(ctx context.Context) error {
 
 func (t *transaction) Rollback(ctx context.Context) {
 	defer t.conn.Release()
-	if t.tx.Rollback(ctx) == nil {
+	if t.tx == nil {
+		t.tx = closedTx() // for a borrower that has kept it
+	}
+	if t.tx.Rollback(ctx) == nil || !t.conn.IsClosed() {
 		return
 	}
 	// pgx is closing the connection, which does as well. If a statement was
 	// interrupted, its locks last until pgx has had the server cancel it.
 	select {
-	case <-t.tx.Conn().PgConn().CleanupDone():
+	case <-t.conn.PgConn().CleanupDone():
 	case <-ctx.Done():
 	}
 }
-
-// lent is a transaction that its borrower cannot end. Savepoints, through
-// Begin, work as usual.
-type lent struct{ pgx.Tx }
-
-func (lent) Commit(context.Context) error   { return errEnded }
-func (lent) Rollback(context.Context) error { return errEnded }

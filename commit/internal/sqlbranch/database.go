@@ -3,9 +3,9 @@
 // they give it only their dialects.
 //
 // Two rules keep an outcome whole. A Yes follows only the server's own word
-// that the transaction is prepared. A branch is finished only once the server
-// has said so, or no longer lists it. Neither word counts while a synchronous
-// standby may lack what it speaks of.
+// that the transaction is prepared, or has only read. A branch is finished only
+// once the server has said so, or no longer lists it. Neither word counts while
+// a synchronous standby may lack what it speaks of.
 package sqlbranch
 
 import (
@@ -65,6 +65,10 @@ type Transaction[T any] interface {
 
 	// Conn returns its connection, which is not to be used beside the other methods.
 	Conn() Branched
+
+	// OnlyRead reports whether it is sure that a rollback would undo nothing and
+	// release no lock but those of a plain read. It is asked before Prepare.
+	OnlyRead(ctx context.Context) (bool, error)
 
 	// Prepare leaves the transaction to the server, for any connection to
 	// finish. After an error it may be prepared all the same.

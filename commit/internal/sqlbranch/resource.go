@@ -118,6 +118,10 @@ func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 		rollback(tx)
 		return err
 	}
+	if only, err := tx.OnlyRead(ctx); only || err != nil {
+		rollback(tx) // as good as a commit, and it needs no disk
+		return r.classify(err)
+	}
 
 	// An interrupted statement could land behind the Abort, and keep its locks
 	// until the next sweep. So it is given time to be answered.
@@ -185,7 +189,7 @@ func (temporary) Temporary() bool { return true }
 func (e temporary) Unwrap() error { return e.error }
 
 func (r *Resource[T]) classify(err error) error {
-	if r.db.Temporary(err) {
+	if err != nil && r.db.Temporary(err) {
 		return temporary{err}
 	}
 	return err
