@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 
@@ -76,12 +77,13 @@ func TestWitnessesRestartInTurnAndStopTogether(t *testing.T) {
 		t.Fatal(err)
 	}
 	var load sync.WaitGroup
+	var stopping atomic.Bool
 	defer load.Wait()
 	ctx, stop := context.WithCancel(t.Context())
 	defer stop()
 	load.Go(func() {
 		for ctx.Err() == nil {
-			if _, err := commitOne(ctx, replica); err != nil && ctx.Err() == nil {
+			if _, err := commitOne(ctx, replica); err != nil && !stopping.Load() && ctx.Err() == nil {
 				t.Errorf("during the rolling restart: %v", err)
 				return
 			}
@@ -91,11 +93,9 @@ func TestWitnessesRestartInTurnAndStopTogether(t *testing.T) {
 		terminate(0, w)
 		restart(w)
 	}
-	stop()
-	load.Wait()
-	_ = replica.Close() // a crash, perhaps with a branch that nobody is left to adopt
-
+	stopping.Store(true)
 	terminate(0, witnesses...)
+	stop()
 	restart(witnesses...)
 	for _, w := range witnesses {
 		w.run("outcome", first.String()).want(0, "committed")
@@ -120,8 +120,20 @@ func TestAWitnessWithNoHeirSaysToKeepItsDirectory(t *testing.T) {
 func TestShardsAndTheirWitnessStopTogether(t *testing.T) {
 	a, b, w := deploy(t)
 	keys := []string{a.keyAt("a"), a.keyAt("b")}
+	var load sync.WaitGroup
+	defer load.Wait()
+	ctx, stop := context.WithCancel(t.Context())
+	defer stop()
+	for _, s := range []*service{a, b} {
+		load.Go(func() {
+			for err := error(nil); err == nil; {
+				_, err = s.request(ctx, http.MethodPost, "/txn", put("kept", keys...))
+			}
+		})
+	}
 	a.answers(http.MethodPost, "/txn", put("kept", keys...), "committed")
 	terminate(0, a, b, w)
+	load.Wait()
 	restart(a, b, w)
 	a.answers(http.MethodGet, "/keys/"+keys[1], "", "200 b kept")
 }

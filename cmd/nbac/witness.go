@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -133,11 +135,13 @@ func (w *witness) configure() (err error) {
 }
 
 func (w *witness) loadTLS() (*tls.Config, error) {
-	pair, err := tls.LoadX509KeyPair(w.cert, w.key)
-	if err != nil {
+	cert, certErr := readPEM(w.cert)
+	key, keyErr := readPEM(w.key)
+	pair, err := tls.X509KeyPair(cert, key)
+	if err = cmp.Or(certErr, keyErr, err); err != nil {
 		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
 	}
-	pem, err := os.ReadFile(w.ca)
+	pem, err := readPEM(w.ca)
 	if err != nil {
 		return nil, fmt.Errorf("--tls-ca: %w", err)
 	}
@@ -146,6 +150,12 @@ func (w *witness) loadTLS() (*tls.Config, error) {
 		return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", w.ca)
 	}
 	return &tls.Config{Certificates: []tls.Certificate{pair}, RootCAs: roots}, nil
+}
+
+// readPEM drops byte-order marks, each of which would hide the block behind it.
+func readPEM(name string) ([]byte, error) {
+	text, err := os.ReadFile(name)
+	return bytes.ReplaceAll(text, []byte("\uFEFF"), nil), err
 }
 
 func (w *witness) server(handler http.Handler, collector *metrics.Collector) *http.Server {

@@ -19,7 +19,7 @@ import (
 	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
-// certificate writes one that signs itself and bears the names a, b and w.
+// certificate writes one that signs itself and bears the names a, b and w, as Notepad saves it.
 func certificate(t *testing.T) (certFile, keyFile string) {
 	public, private, err := ed25519.GenerateKey(nil)
 	if err != nil {
@@ -32,7 +32,7 @@ func certificate(t *testing.T) (certFile, keyFile string) {
 		t.Fatal(err)
 	}
 	save := func(kind string, der []byte) string {
-		return writeFile(t, filepath.Join(t.TempDir(), "file.pem"), string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
+		return writeFile(t, filepath.Join(t.TempDir(), "file.pem"), "\uFEFF"+string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
 	}
 	return save("CERTIFICATE", cert), save("PRIVATE KEY", key)
 }
