@@ -24,6 +24,7 @@ type Kind struct {
 	ready           string         // what it logs once it listens
 	noSync          []string       // options that spare the disk
 	stop            syscall.Signal // ends it at once, and leaves nothing behind
+	shutDown        syscall.Signal // ends it in good order, if not SIGTERM
 
 	find       func() string // returns the server's binary, or ""
 	secret     func(password string) string
@@ -42,7 +43,7 @@ var Kinds = []*Kind{Postgres, MariaDB, MySQL}
 // Postgres is PostgreSQL.
 var Postgres = &Kind{
 	Name: "PostgreSQL", install: "install Debian's postgresql, or the like", driver: "pgx", home: "postgres",
-	ready: "is ready to accept", stop: syscall.SIGQUIT, noSync: []string{"--fsync=off"},
+	ready: "is ready to accept", stop: syscall.SIGQUIT, shutDown: syscall.SIGINT, noSync: []string{"--fsync=off"},
 	find: func() string {
 		installed, _ := filepath.Glob("/usr/lib/postgresql/*/bin/postgres")
 		slices.Reverse(installed)

@@ -233,8 +233,8 @@ func (s *Server) spawn(args []string) error {
 // Kill sends SIGKILL, and waits for the server to go.
 func (s *Server) Kill() { s.signal(os.Kill) }
 
-// Stop shuts the server down in good order.
-func (s *Server) Stop() { s.signal(syscall.SIGTERM) }
+// Stop shuts the server down in good order, without waiting for its clients to leave.
+func (s *Server) Stop() { s.signal(cmp.Or(s.Kind.shutDown, syscall.SIGTERM)) }
 
 func (s *Server) signal(sig os.Signal) {
 	if s.process == nil {
