@@ -129,7 +129,7 @@ func (n *Node) onLate(from Member, m *Message) {
 	if m.Kind == Decided || m.Kind == Finished {
 		n.crossCheck(m.Tx, known, m.Verdict, from)
 	}
-	if !m.Kind.carriesDescriptor() {
+	if !m.Kind.carriesDescriptor() || m.Kind == Enlisted {
 		return // its sender awaits no answer
 	}
 	n.post(from.Log, &Message{Kind: Finished, Tx: m.Tx, Verdict: known}, 0)

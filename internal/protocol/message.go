@@ -5,8 +5,8 @@ import "github.com/nbac/nbac/qc"
 // Kind is a kind of Message.
 type Kind uint8
 
-// The numbers are part of the wire format. Kinds up to Decided, and Enlist,
-// can be a node's first news of a transaction, so they carry its descriptor.
+// The numbers are part of the wire format. Kinds up to Decided, Enlist and
+// Enlisted can be a node's first news of a transaction, so they carry its descriptor.
 const (
 	Prepare   Kind = iota + 1 // origin to participant: Payloads and Trace
 	Vote                      // participant to deciders: Verdict
@@ -46,7 +46,7 @@ var kindNames = [...]string{
 
 func (k Kind) String() string { return kindNames[k] }
 
-func (k Kind) carriesDescriptor() bool { return k <= Decided || k == Enlist }
+func (k Kind) carriesDescriptor() bool { return k <= Decided || k == Enlist || k == Enlisted }
 
 func (k Kind) rare() bool {
 	const kinds = 1<<Floor | 1<<Answer | 1<<Evictions | 1<<Adopt | 1<<Adopted | 1<<Bequest | 1<<Seek | 1<<Found | 1<<Missing

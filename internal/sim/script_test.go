@@ -86,14 +86,15 @@ func (s *script) play(command string, args []string) {
 	rest := strings.Join(args, " ")
 	switch command {
 	case "nodes":
-		for range len(args[0]) {
-			s.addHost().oneWrite = slices.Contains(args, "one-write")
+		for _, name := range args[0] {
+			h := s.addHost()
+			h.oneWrite, h.stateless = slices.Contains(args, "one-write"), name < 'a'
 		}
 		s.assemble()
 	case "submit":
 		var seats []protocol.Branch
 		for _, name := range args[1] {
-			seats = append(seats, protocol.Branch{Node: string(name), Resource: "db"})
+			seats = append(seats, protocol.Branch{Node: s.host(string(name)).name, Resource: "db"})
 		}
 		s.submit(s.begin(s.host(args[0]).boot, seats))
 	case "hold":
