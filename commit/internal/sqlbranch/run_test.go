@@ -169,12 +169,13 @@ func TestRunOnDatabases(t *testing.T) {
 			c.Doomed(err, "in flight")
 		},
 		"so it does from a nested Run": func(c *fleet.Case) {
-			c.Doomed(c.Run(func(ctx context.Context) error {
-				var release func()
+			var release func()
+			err := c.Run(func(ctx context.Context) error {
 				_ = c.Origin.Node.Run(ctx, func(ctx context.Context, _ *commit.Tx) error { release = blocked(ctx, c); return nil })
-				release()
 				return nil
-			}), "in flight")
+			})
+			release()
+			c.Doomed(err, "in flight")
 		},
 		"the function cannot commit its share alone": func(c *fleet.Case) {
 			c.Tries = 1
