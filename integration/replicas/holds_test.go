@@ -119,7 +119,7 @@ func (h *holds) drop(e *protocol.Envelope) bool {
 	case p == nil:
 		return false
 	case p.At == enlisting && p.origin:
-		if e.Kind != protocol.Ask {
+		if e.Kind != protocol.Enlist {
 			return p.only != e.To
 		}
 	case p.At != voting || e.Kind != protocol.Vote:
