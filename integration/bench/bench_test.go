@@ -11,7 +11,7 @@ import (
 
 // A tiny run shows that every case works. It asserts counts, never times.
 func TestEveryCaseRuns(t *testing.T) {
-	b := &bench{ctx: t.Context(), dir: t.TempDir(), rounds: 1, length: 10 * time.Millisecond, history: 100, wide: 4, progress: io.Discard}
+	b := &bench{ctx: t.Context(), dir: t.TempDir(), rounds: 1, length: 10 * time.Millisecond, history: 100, wide: 4, stuck: 100, progress: io.Discard}
 	standIn, err := b.openTwoPhase(options{}) // for Raft, which is another module
 	if err != nil {
 		t.Fatal(err)
@@ -21,7 +21,7 @@ func TestEveryCaseRuns(t *testing.T) {
 	if err := b.run(standIn.peer(), &table); err != nil {
 		t.Fatal(err)
 	}
-	if text := table.String(); strings.Contains(text, "NaN") || strings.Count(text, "\n|") != len(b.cells)+len(b.targets)+4 {
+	if text := table.String(); strings.Contains(text, "NaN") || strings.Count(text, "\n|") != len(b.cells)+len(b.findings)+4 {
 		t.Errorf("the table is malformed:\n%s", text)
 	}
 	var chart struct {

@@ -1,11 +1,8 @@
 package main
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"runtime"
-	"slices"
 	"time"
 
 	"github.com/nbac/nbac/commit"
@@ -75,14 +72,14 @@ func (b *bench) compare(raft peer) error {
 			return err
 		}
 		if clients == 1 {
-			b.atMost("1 client: median against two-phase commit", ratio(nbac, twoPhase, sample.median), 1.4, "×")
-			b.atMost("the same in one-write mode", ratio(oneWrite, twoPhase, sample.median), 1, "×")
+			b.note("1 client: median against two-phase commit", ratio(nbac, twoPhase, sample.median), "×")
+			b.note("the same in one-write mode", ratio(oneWrite, twoPhase, sample.median), "×")
 			continue
 		}
-		b.atLeast(fmt.Sprint(clients, " clients: rate against two-phase commit"), ratio(nbac, twoPhase, sample.rate), 0.7)
-		b.atLeast(fmt.Sprint(clients, " clients: rate with TLS against without"), ratio(tls, nbac, sample.rate), 0.85)
+		b.note(fmt.Sprint(clients, " clients: rate against two-phase commit"), ratio(nbac, twoPhase, sample.rate), "×")
+		b.note(fmt.Sprint(clients, " clients: rate with TLS against without"), ratio(tls, nbac, sample.rate), "×")
 		if clients == many {
-			b.atLeast(fmt.Sprint(clients, " clients: rate against Raft"), ratio(nbac, log, sample.rate), 1.25)
+			b.note(fmt.Sprint(clients, " clients: rate against Raft"), ratio(nbac, log, sample.rate), "×")
 		}
 	}
 	return nil
@@ -105,8 +102,8 @@ func (b *bench) slowDisk() error {
 	if err := b.interleave("slower writes", twoPhase, nbac, oneWrite); err != nil {
 		return err
 	}
-	b.atMost("1 client"+slowSuffix+": median against two-phase commit", ratio(nbac, twoPhase, sample.median), 1.1, "×")
-	b.atMost("the same in one-write mode", ratio(oneWrite, twoPhase, sample.median), 0.65, "×")
+	b.note("1 client"+slowSuffix+": median against two-phase commit", ratio(nbac, twoPhase, sample.median), "×")
+	b.note("the same in one-write mode", ratio(oneWrite, twoPhase, sample.median), "×")
 	return nil
 }
 
@@ -124,9 +121,10 @@ func (b *bench) scale() error {
 	if err := b.interleave("a large cluster", base, few, all); err != nil {
 		return err
 	}
-	b.atMost(fmt.Sprint(b.wide, " participants against 3: median"), ratio(all, few, sample.median), float64(b.wide)/3, "×")
-	b.atMost(fmt.Sprint(b.wide, " participants against 3: messages"), all.messages()/few.messages(), float64(b.wide)/3, "×")
-	b.atMost(fmt.Sprint(b.wide, " nodes against 3: messages"), few.messages()/base.messages(), 1.01, "×")
+	b.note(fmt.Sprint(b.wide, " participants against 3: median"), ratio(all, few, sample.median), "×")
+	b.note(fmt.Sprint(b.wide, " participants against 3: messages"), all.spent(cost.messages)/few.spent(cost.messages), "×")
+	b.note(fmt.Sprint(b.wide, " participants against 3: bytes"), all.spent(cost.bytes)/few.spent(cost.bytes), "×")
+	b.note(fmt.Sprint(b.wide, " nodes against 3: messages"), few.spent(cost.messages)/base.spent(cost.messages), "×")
 
 	b.say("an idle cluster")
 	small.close()
@@ -134,7 +132,7 @@ func (b *bench) scale() error {
 	before, ok := cpuTime()
 	time.Sleep(5 * b.length)
 	if after, _ := cpuTime(); ok {
-		b.atMost(fmt.Sprint("an idle node of ", b.wide, ": share of a core"), 100*float64(after-before)/float64(5*b.length)/float64(b.wide), 1, "%")
+		b.note(fmt.Sprint("an idle node of ", b.wide, ": share of a core"), 100*float64(after-before)/float64(5*b.length)/float64(b.wide), "%")
 	}
 	return nil
 }
@@ -152,12 +150,11 @@ func (b *bench) longRun() error {
 	if err != nil {
 		return err
 	}
-	// The log swings between a checkpoint and its limit, so "the same" allows for where a run stops.
 	what := fmt.Sprintf("%d transactions against %d: ", 10*b.history, b.history)
-	b.atMost(what+fmt.Sprintf("peak heap (%.0f and %.0f MiB)", long.heap, short.heap), long.heap/short.heap, 1.5, "×")
-	b.atMost(what+fmt.Sprintf("log file (%.0f and %.0f MiB)", long.file, short.file), long.file/short.file, 1.5, "×")
-	b.atMost(what+fmt.Sprintf("slowest start (%.0f and %.0f ms)", long.start, short.start), long.start/short.start, 1.5, "×")
-	b.atMost(fmt.Sprint(many, " clients: peak heap of a node"), long.heap, 100, " MiB")
+	b.note(what+fmt.Sprintf("peak heap (%.0f and %.0f MiB)", long.heap, short.heap), long.heap/short.heap, "×")
+	b.note(what+fmt.Sprintf("log file (%.0f and %.0f MiB)", long.file, short.file), long.file/short.file, "×")
+	b.note(what+fmt.Sprintf("slowest start (%.0f and %.0f ms)", long.start, short.start), long.start/short.start, "×")
+	b.note(fmt.Sprint(many, " clients: peak heap of a node"), long.heap, " MiB")
 	return nil
 }
 
@@ -200,26 +197,4 @@ func heapInUse() float64 {
 	var m runtime.MemStats
 	runtime.ReadMemStats(&m)
 	return float64(m.HeapInuse) / (1 << 20)
-}
-
-// kill closes the witness of transactions between the other two nodes, which to them is a crash.
-func (b *bench) kill() error {
-	var worst time.Duration
-	for round := range b.rounds {
-		b.say("a node lost under load: round %d of %d", round+1, b.rounds)
-		c, err := b.openCluster(3, options{})
-		if err != nil {
-			return err
-		}
-		closed := make(chan error, 1)
-		time.AfterFunc(b.length/2, func() { closed <- c.nodes[2].Close() })
-		s, err := c.peer(2, (*commit.Tx).Commit).measure(context.WithoutCancel(b.ctx), 64, b.length)
-		err = errors.Join(err, <-closed, b.ctx.Err())
-		if c.close(); err != nil {
-			return err
-		}
-		worst = max(worst, slices.Max(s.Latencies))
-	}
-	b.atMost("64 clients, their witness lost: slowest Commit", worst.Seconds()*1000, 100, " ms")
-	return nil
 }

@@ -26,6 +26,7 @@ func (empty) Recover(context.Context, []commit.Branch) error { return nil }
 type options struct {
 	oneWrite, tls bool
 	slower        time.Duration // added to each write
+	backlog       int           // Limits.Backlog
 }
 
 func (o options) beforeWrite() error {
@@ -49,7 +50,7 @@ func (b *bench) openCluster(size int, o options) (_ *cluster, err error) {
 	}()
 	cfg := commit.Config{
 		Listen: "127.0.0.1:0", OneWrite: o.oneWrite, Logger: hclog.NewNullLogger(),
-		Resources: map[string]commit.Resource{"empty": empty{}},
+		Resources: map[string]commit.Resource{"empty": empty{}, "jammed": jammed{}}, Limits: commit.Limits{Backlog: o.backlog},
 	}
 	if o.tls {
 		cfg.Secret = []byte(rand.Text())

@@ -20,6 +20,11 @@ type peer interface {
 // cost is what a whole cluster has spent. A negative count is not known.
 type cost struct{ Syncs, Messages, Bytes, Allocs float64 }
 
+func (c cost) syncs() float64    { return c.Syncs }
+func (c cost) messages() float64 { return c.Messages }
+func (c cost) bytes() float64    { return c.Bytes }
+func (c cost) allocs() float64   { return c.Allocs }
+
 // sample is one round.
 type sample struct {
 	Took      time.Duration
@@ -100,8 +105,9 @@ func (c *cell) each(of func(sample) float64) (list []float64) {
 	return list
 }
 
-func (c *cell) messages() float64 {
-	return median(c.each(func(s sample) float64 { return s.per(s.Cost.Messages) }))
+// spent is the median cost of a transaction.
+func (c *cell) spent(of func(cost) float64) float64 {
+	return median(c.each(func(s sample) float64 { return s.per(of(s.Cost)) }))
 }
 
 // ratio compares two cells round by round, so that a slow spell hits both.

@@ -26,14 +26,15 @@ type bench struct {
 	length   time.Duration // of a round
 	history  int           // transactions in the shorter of the two long runs
 	wide     int           // nodes in the large cluster
+	stuck    int           // transactions in the backlog, a multiple of 100
 	progress io.Writer
 
-	cells   []*cell
-	targets []target
+	cells    []*cell
+	findings []finding
 }
 
 func main() {
-	b := &bench{progress: os.Stderr, history: 40_000, wide: 30}
+	b := &bench{progress: os.Stderr, history: 40_000, wide: 30, stuck: 100_000}
 	flag.IntVar(&b.rounds, "rounds", 5, "how often to repeat each measurement")
 	flag.DurationVar(&b.length, "round", 600*time.Millisecond, "how long a round lasts")
 	parent := flag.String("dir", os.TempDir(), "a directory on the disk to measure")
@@ -72,7 +73,7 @@ func (b *bench) run(raft peer, out io.Writer) error {
 	if err != nil {
 		return err
 	}
-	for _, part := range []func() error{func() error { return b.compare(raft) }, b.slowDisk, b.scale, b.longRun, b.kill} {
+	for _, part := range []func() error{func() error { return b.compare(raft) }, b.slowDisk, b.scale, b.longRun, b.kill, b.backlog} {
 		if err := part(); err != nil {
 			return err
 		}

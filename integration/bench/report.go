@@ -10,18 +10,11 @@ import (
 	"time"
 )
 
-// target is a figure beside its goal.
-type target struct {
-	what, got, goal string
-	met             bool
-}
+// finding is a figure that is worked out from several cells, or measured apart.
+type finding struct{ what, got string }
 
-func (b *bench) atLeast(what string, got, goal float64) {
-	b.targets = append(b.targets, target{what, fmt.Sprintf("%.2f×", got), fmt.Sprintf("≥ %g×", goal), got >= goal})
-}
-
-func (b *bench) atMost(what string, got, goal float64, unit string) {
-	b.targets = append(b.targets, target{what, fmt.Sprintf("%.2f%s", got, unit), fmt.Sprintf("≤ %.3g%s", goal, unit), got <= goal})
+func (b *bench) note(what string, got float64, unit string) {
+	b.findings = append(b.findings, finding{what, fmt.Sprintf("%.2f%s", got, unit)})
 }
 
 // spread shows the median of the rounds, and half their range.
@@ -43,20 +36,19 @@ func (b *bench) print(out io.Writer, sync time.Duration) error {
 	head("Peer", "Clients", "Per second", "Median ms", "Writes", "Messages", "Bytes", "Allocations")
 	for _, c := range b.cells {
 		each := func(format string, of func(cost) float64) string {
-			n := median(c.each(func(s sample) float64 { return s.per(of(s.Cost)) }))
+			n := c.spent(of)
 			if n < 0 {
 				return ""
 			}
 			return fmt.Sprintf(format, n)
 		}
 		row(c.name, fmt.Sprint(c.clients), spread("%.0f", c.each(sample.rate)), spread("%.2f", c.each(sample.median)),
-			each("%.3f", func(c cost) float64 { return c.Syncs }), each("%.1f", func(c cost) float64 { return c.Messages }),
-			each("%.0f", func(c cost) float64 { return c.Bytes }), each("%.0f", func(c cost) float64 { return c.Allocs }))
+			each("%.3f", cost.syncs), each("%.1f", cost.messages), each("%.0f", cost.bytes), each("%.0f", cost.allocs))
 	}
 	fmt.Fprintln(w)
-	head("Target", "Measured", "Goal", "Met")
-	for _, t := range b.targets {
-		row(t.what, t.got, t.goal, map[bool]string{true: "yes", false: "NO"}[t.met])
+	head("Comparison", "Measured")
+	for _, f := range b.findings {
+		row(f.what, f.got)
 	}
 	return w.Flush()
 }

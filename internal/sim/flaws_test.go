@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 )
@@ -117,6 +118,9 @@ var flaws = []flaw{
 	{"a branch that comes back is left", core + "sweep.go", "case own && last == nil:", "case own && (last == nil || FLAWED):", "orphan"},
 }
 
+// headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.
+var headStarts = map[string]int{}
+
 // searched are the flaws that the exhaustive search has to find too.
 var searched = map[string]string{
 	"rule 5: round 0 after a promise": "TestExhaustive/false",
@@ -125,26 +129,33 @@ var searched = map[string]string{
 
 func TestFlaws(t *testing.T) {
 	binary := buildFlawed(t)
-	run := func(flaw, test string, seeds int) (string, error) {
-		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout", "2m", "-test.run", test, "-seeds", fmt.Sprint(seeds))
+	run := func(flaw, test string, first, seeds int) (string, error) {
+		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout", "2m", "-test.run", test, "-seed", fmt.Sprint(first), "-seeds", fmt.Sprint(seeds))
 		cmd.Env = append(os.Environ(), theEnv+"="+flaw, "GOMAXPROCS=1")
 		out, err := cmd.CombinedOutput()
 		return string(out), err
 	}
-	if out, err := run("", "TestSeeds", 300); err != nil {
+	if out, err := run("", "TestSeeds", 1, 300); err != nil {
 		t.Fatalf("the overlay fails with no flaw chosen: %v\n%s", err, out)
 	}
 	for _, f := range flaws {
 		t.Run(f.name, func(t *testing.T) {
 			t.Parallel()
-			out, _ := run(f.name, "TestSeeds", 100_000)
-			report := regexp.MustCompile(`seed \d+: (` + f.caught + `): .*`).FindString(out)
-			if report == "" {
-				t.Fatalf("want a violation of %s, got:\n%s", f.caught, out)
+			// A flaw may break other properties on its way to the one that it threatens.
+			for first, tries := max(headStarts[f.name], 1), 0; ; tries++ {
+				out, _ := run(f.name, "TestSeeds", first, 100_000)
+				report := regexp.MustCompile(`seed (\d+): (.*)`).FindStringSubmatch(out)
+				if report == nil || tries == 100 {
+					t.Fatalf("want a violation of %s, got:\n%s", f.caught, out)
+				}
+				if regexp.MustCompile(`^(` + f.caught + `): `).MatchString(report[2]) {
+					t.Log(report[0])
+					break
+				}
+				first = must(strconv.Atoi(report[1])) + 1
 			}
-			t.Log(report)
 			if test, ok := searched[f.name]; ok {
-				if out, _ := run(f.name, test, 0); !strings.Contains(out, "the search found agreement") {
+				if out, _ := run(f.name, test, 1, 0); !strings.Contains(out, "the search found agreement") {
 					t.Fatalf("want the search to find a split outcome, got:\n%s", out)
 				}
 			}
