@@ -33,6 +33,10 @@ type tx struct {
 	rank     int    // among the deciders, or -1
 	marks    []Mark // by member
 	branches []branch
+	room     struct { // for those two, in the usual case
+		marks    [8]Mark
+		branches [1]branch
+	}
 	verdict  Verdict // the decision
 	vote     Verdict
 	hold     uint64 // the record that its messages wait for
@@ -72,8 +76,8 @@ type tx struct {
 // open makes the record of a transaction that this node is a member of.
 func (n *Node) open(id ID, d *Descriptor) *tx {
 	t := n.txs.blank()
-	marks, branches := t.marks[:0], t.branches[:0]
 	*t = tx{}
+	marks, branches := t.room.marks[:0], t.room.branches[:0]
 	t.id, t.desc, t.self, t.fs = id, d, d.index(n.cfg.Self.Log), failsignal.New(n.now+d.Timeout)
 	t.marks, t.branches = append(marks, make([]Mark, len(d.Members))...), branches
 	t.born, t.retryAt, t.ballotAt = n.now, n.now+n.cfg.Retry, never
