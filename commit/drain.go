@@ -19,6 +19,7 @@ const poll = 10 * time.Millisecond
 // A decider's seat is never moved. If ctx ends first, the error says what
 // remains, and the node goes on running and draining.
 func (n *Node) Drain(ctx context.Context) error {
+	n.desk.refuse(errDraining)
 	if !n.step(func() { n.draining = true }) {
 		return n.Err()
 	}
@@ -45,8 +46,8 @@ func (n *Node) remaining() string {
 	var lines []string
 	total := 0
 	n.step(func() {
-		for id, tx := range n.txs {
-			if !tx.sent && !n.core.Known(id).Final() {
+		for _, tx := range n.desk.all() {
+			if id := tx.id.id; !tx.sent.Load() && !n.core.Known(id).Final() {
 				if total++; len(lines) < described {
 					lines = append(lines, fmt.Sprintf("%v is not yet sent", id))
 				}

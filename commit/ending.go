@@ -97,11 +97,11 @@ func (tx *Tx) await(ctx context.Context, want protocol.Stage) error {
 	}
 	for {
 		tx.mu.Lock()
+		var changed <-chan struct{}
 		stage := tx.stage
-		if stage < want && tx.changed == nil {
-			tx.changed = make(chan struct{})
+		if stage < want {
+			changed = tx.nextStage()
 		}
-		changed := tx.changed
 		tx.mu.Unlock()
 		switch {
 		case stage == protocol.StageGone:
@@ -147,6 +147,14 @@ func (tx *Tx) wake() {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	tx.signal()
+}
+
+// nextStage returns a channel that signal will close. Both need tx.mu.
+func (tx *Tx) nextStage() <-chan struct{} {
+	if tx.changed == nil {
+		tx.changed = make(chan struct{})
+	}
+	return tx.changed
 }
 
 func (tx *Tx) signal() {

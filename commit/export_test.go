@@ -7,7 +7,7 @@ func (n *Node) Resend(to uint64, message []byte) { n.mesh.Send(to, message) }
 func (n *Node) Tracked() int {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return len(n.txs) + len(n.reports) + len(n.searches) + len(n.preparing) + len(n.inFlight) + len(n.queries)
+	return len(n.desk.all()) + len(n.reports) + len(n.searches) + len(n.preparing) + len(n.inFlight) + len(n.queries)
 }
 
 // AppendUnforced adds a record that waits for another write to carry it.

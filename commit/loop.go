@@ -39,6 +39,7 @@ func (n *Node) step(event func()) (ran bool) {
 		}
 	}()
 	now := time.Since(n.started)
+	n.core.Begun(n.desk.begun.Load())
 	n.core.Advance(now)
 	ran = true
 	event()

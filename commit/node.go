@@ -31,6 +31,7 @@ type Node struct {
 	mesh    *mesh.Mesh
 	runners map[string]*runner
 	crew    crew.Crew[*job]
+	desk    desk
 	orphans repeats
 	writing atomic.Int32 // 1 more than the chores since the write under way began; 0 if there is none
 	misuses repeats
@@ -47,7 +48,7 @@ type Node struct {
 
 	mu sync.Mutex // guards the rest
 	loop
-	txs       map[protocol.ID]*Tx
+	admitted  []submission // empty, for its memory
 	reports   map[uint64]chan<- protocol.Report
 	searches  map[uint64]chan<- protocol.Search
 	preparing map[protocol.Key]*lazyContext
@@ -67,7 +68,7 @@ func Open(cfg Config) (*Node, error) {
 		runners:  make(map[string]*runner),
 		inFlight: make(chan struct{}, cfg.Limits.InFlight), queries: make(chan struct{}, maxQueries),
 		closed: make(chan struct{}), changed: make(chan struct{}),
-		txs:       make(map[protocol.ID]*Tx),
+		desk:      desk{txs: make(map[uint64]*Tx)},
 		reports:   make(map[uint64]chan<- protocol.Report),
 		searches:  make(map[uint64]chan<- protocol.Search),
 		preparing: make(map[protocol.Key]*lazyContext),
@@ -132,8 +133,6 @@ func (n *Node) run() {
 		n.logger.Error("the node has stopped", "error", err)
 	}
 	n.mu.Lock() // once we have held it, no step does anything more
-	txs := n.txs
-	n.txs = nil
 	n.disarm()
 	for _, ctx := range n.preparing {
 		ctx.cancel()
@@ -142,7 +141,7 @@ func (n *Node) run() {
 		r.failed.stop()
 	}
 	n.mu.Unlock()
-	for _, tx := range txs {
+	for _, tx := range n.desk.close(n.Err()) {
 		tx.withdraw(protocol.Unavailable, n.Err())
 		tx.wake()
 	}

@@ -198,6 +198,29 @@ func TestNothingIsPreparedBeforeAMajorityHasTheDescriptor(t *testing.T) {
 	orders.awaitEnded(t)
 }
 
+func TestRestartedWitnessesDoNotWaitForReplicasThatDiedMeanwhile(t *testing.T) {
+	t.Parallel()
+	c, orders := witnesses(t), newDatabase()
+	o1, s1 := c.addReplica("o1", "orders", orders), c.addReplica("s1", "stock", newDatabase())
+	awaitMet(t, o1.Node, s1.Node)
+	s1.mute.Store(true)
+	tx := o1.Begin(t.Context(), commit.WithVoteTimeout(time.Hour))
+	tx.Add(o1.Name(), "orders", nil)
+	tx.Add(s1.Name(), "stock", nil)
+	c.submit(tx)
+	orders.await(t, "its Prepare", func() bool { return len(orders.prepared) == 1 })
+	for _, name := range c.names {
+		c.sites[name].mute(protocol.Consensus)
+	}
+	c.Crash("w", "x", "y")
+	o1.kill()
+	s1.kill()
+	c.mend()
+	c.Restart("w", "x", "y")
+	c.addReplica("o2", "orders", orders)
+	orders.awaitEnded(t, "aborted")
+}
+
 func TestAReplicaThatStartsWhileAWitnessIsDownCommits(t *testing.T) {
 	t.Parallel()
 	c := witnesses(t)

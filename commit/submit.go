@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"runtime"
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
@@ -102,22 +103,67 @@ func (tx *Tx) trace(ctx context.Context, t Tracer, branches []protocol.Branch) (
 	return carrier, end
 }
 
-// send waits for room and for members not yet seen, then submits p or refuses
-// it. If it returns an error, it has done neither.
+// send waits for room, submits p or has it refused, and then waits for the
+// first news of it. If it returns an error, it has done neither.
 func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 	n := tx.node
 	if err := n.acquire(ctx, n.inFlight); err != nil {
 		return err
 	}
-	for began := time.Now(); ; {
+	began := time.Now()
+	tx.hasToken, tx.submitted = true, began
+	tx.mu.Lock()
+	news := tx.nextStage()
+	tx.mu.Unlock()
+	if n.desk.join(submission{tx, p}) {
+		runtime.Gosched() // callers that are ready to run can then share the step
+		n.step(n.admit)
+	}
+	if n.Err() == nil { // or else its wake may have come too soon
+		select {
+		case <-news:
+		case <-ctx.Done():
+		}
+	}
+	if tx.sent.Load() {
+		return nil
+	}
+	return tx.insist(ctx, p, began)
+}
+
+// admit submits all that wait in line. A refusal is left to its caller.
+func (n *Node) admit() {
+	line := n.desk.swap(n.admitted)
+	n.core.Begun(n.desk.begun.Load())
+	for i := range line {
+		if s := &line[i]; n.offer(s.tx, s.Proposal, true) != nil {
+			s.tx.wake()
+		}
+	}
+	clear(line)
+	n.admitted = line[:0]
+}
+
+func (n *Node) offer(tx *Tx, p protocol.Proposal, canWait bool) *protocol.Refusal {
+	p.Early = canWait && !n.hasSettled()
+	r := n.core.Submit(p)
+	tx.sent.Store(r == nil)
+	return r
+}
+
+// insist is the rest of send, for a transaction that has not got through the
+// line. It waits for members not yet seen.
+func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) error {
+	n := tx.node
+	for {
 		var changed <-chan struct{}
 		left := tx.voteTimeout - time.Since(began)
-		if !n.step(func() {
-			tx.hasToken, tx.submitted = true, began
-			p.Early = left > 0 && !n.hasSettled()
-			switch r := n.core.Submit(p); {
+		ran := n.step(func() {
+			if n.admit(); tx.sent.Load() {
+				return
+			}
+			switch r := n.offer(tx, p, left > 0); {
 			case r == nil:
-				tx.sent = true
 			case n.outdated(r):
 				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt))
 			case r.Wait && left > 0:
@@ -125,7 +171,8 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 			default:
 				n.core.Withdraw(p.Tx, nil, r.Verdict)
 			}
-		}) {
+		})
+		if !ran && !tx.sent.Load() {
 			return n.Err()
 		}
 		if changed == nil {
@@ -149,12 +196,9 @@ func (n *Node) outdated(r *protocol.Refusal) bool {
 
 // deliver passes on the core's news of a transaction. It runs under the node's lock.
 func (n *Node) deliver(notice *protocol.Notice) {
-	tx := n.txs[notice.Tx]
+	tx := n.desk.find(notice.Tx, notice.Stage >= protocol.StageApplied)
 	if tx == nil {
 		return
-	}
-	if notice.Stage >= protocol.StageApplied {
-		delete(n.txs, notice.Tx)
 	}
 	if tx.hasToken {
 		tx.hasToken = false

@@ -26,11 +26,11 @@ type Tx struct {
 	lent                *lent // if it is Run's; then only node and id are set besides
 
 	patient atomic.Bool // it was submitted by Decide, and nobody has waited for more
+	sent    atomic.Bool // the protocol has it
 
-	// These are guarded by the node's lock.
+	// These belong to whoever has claimed it, and then to the node's steps.
 	submitted time.Time
 	hasToken  bool // of Node.inFlight
-	sent      bool // the protocol has it
 	observed  bool // Config.Observer has been told
 
 	mu       sync.Mutex // taken after the node's lock, if both are
@@ -69,15 +69,7 @@ func (n *Node) Begin(ctx context.Context, options ...TxOption) *Tx {
 	for _, o := range options {
 		o(tx)
 	}
-	n.mu.Lock() // it leaves no work, and so needs no step
-	refusal := n.Err()
-	if refusal == nil {
-		tx.id = ID{n.core.Begin()}
-		if n.txs[tx.id.id] = tx; n.draining {
-			refusal = errDraining
-		}
-	}
-	n.mu.Unlock()
+	refusal := cmp.Or(n.desk.begin(tx, n.self.Boot), n.Err())
 	switch {
 	case refusal != nil:
 		tx.withdraw(protocol.Unavailable, refusal)

@@ -25,6 +25,9 @@ func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) 
 	case t != nil && t.forced != nil:
 		return 0, errors.New("it is being forced already")
 	case t == nil && desc == nil && known.Outcome == Unknown && n.orphaned(r.Tx):
+		if _, live := n.roster.Deciders(); live == 0 {
+			return 0, errors.New("no member with a disk is up to record that on")
+		}
 		return n.forceOrphan(r.Tx, forcedVerdict(outcome, n.cfg.Self.Name, reason)), nil
 	case t == nil || desc == nil:
 		return 0, errors.New("this node holds no record of it: use one that does")

@@ -28,11 +28,16 @@ type Refusal struct {
 	Wait bool // a member that has not been seen yet could change the answer
 }
 
-// Begin gives out an ID. Until a Submit of it succeeds, or it is withdrawn,
-// it is an exception to this boot's floor.
+// Begun reports how many IDs the host has given out, counting from 1. Until a
+// Submit of one succeeds, or it is withdrawn, it is an exception to this boot's floor.
+func (n *Node) Begun(count uint64) {
+	n.unsent += int(count - n.begun)
+	n.begun = count
+}
+
+// Begin gives out the next ID, for a host that does not count them itself.
 func (n *Node) Begin() ID {
-	n.begun++
-	n.unsent++
+	n.Begun(n.begun + 1)
 	return ID{Boot: n.cfg.Self.Boot, Seq: n.begun}
 }
 

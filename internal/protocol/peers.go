@@ -49,7 +49,11 @@ func (n *Node) tend() {
 	var lost []Peer
 	lost, n.tendAt = n.roster.Tend(n.now)
 	for _, p := range lost {
-		n.disown(p)
+		if p.Wire == 0 { // it was never seen, so this is the first news of it
+			n.reconsider(p)
+		} else {
+			n.disown(p)
+		}
 	}
 	for _, p := range n.roster.Surplus() {
 		n.evictions.Drop(p.Log)

@@ -37,6 +37,11 @@ func Start(cfg Config, log []Record) (*Node, error) {
 			t.mark(t.self, VotedYes)
 		}
 		n.recall(t)
+		for _, m := range t.desc.Members {
+			if m.Stateless() && !t.decided() { // gossip tells nothing of those that died meanwhile
+				n.roster.Expect(m)
+			}
+		}
 		n.watch(t)
 		n.hurry(t)
 		n.progress(t)

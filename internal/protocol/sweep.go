@@ -22,6 +22,7 @@ type sweeper struct {
 
 	at, pause time.Duration // when to list next, and the wait after that
 	listing   bool
+	stale     map[Key]bool // resolved since that listing began, and so it may still show them
 	orphans   map[Key]*orphan
 	adoptions adoptions
 }
@@ -47,7 +48,7 @@ func (s *sweeper) advance() {
 	if s.next() > s.now {
 		return
 	}
-	s.listing, s.at = true, never
+	s.listing, s.at, s.stale = true, never, make(map[Key]bool)
 	s.adoptions.cover()
 	s.work.Calls = append(s.work.Calls, Call{Op: OpList, Resource: s.Name})
 }
@@ -82,7 +83,7 @@ func (s *sweeper) consider(k Key, last *orphan) {
 	own, outcome := k.Log == s.cfg.Self.Log, s.adoptions.claim(k)
 	t := s.txs.find(k.Tx)
 	switch {
-	case s.resolving[k], s.orphans[k] == nil && len(s.orphans) >= maxOrphans:
+	case s.resolving[k], s.stale[k], s.orphans[k] == nil && len(s.orphans) >= maxOrphans:
 		return
 	case own && t != nil && !t.has(t.self, IsDone):
 		return // in flight
@@ -126,6 +127,9 @@ func (s *sweeper) onAnswer(k Key, outcome Outcome) {
 	switch {
 	case outcome.Final():
 		s.resolve(k, outcome)
+	case outcome == Pending: // its deciders are at work on it
+		o.reported = false
+		s.at = min(s.at, s.now+max(s.now-o.since, s.cfg.Retry))
 	case k.Log != s.cfg.Self.Log && s.now < o.since+patience:
 		s.at = min(s.at, o.since+patience, s.now+max(s.now-o.since, s.cfg.Linger))
 	default:
@@ -142,7 +146,9 @@ func (s *sweeper) resolve(k Key, outcome Outcome) {
 
 func (s *sweeper) returned(k Key) {
 	delete(s.resolving, k)
-	delete(s.orphans, k)
+	if delete(s.orphans, k); s.listing {
+		s.stale[k] = true
+	}
 	if k.Log == s.cfg.Self.Log {
 		s.counts.Orphans++
 	} else {

@@ -37,9 +37,9 @@ type tx struct {
 		marks    [8]Mark
 		branches [1]branch
 	}
-	verdict  Verdict // the decision
-	vote     Verdict
-	hold     uint64 // the record that its messages wait for
+	verdict Verdict // the decision
+	vote    Verdict
+	hold    uint64 // the record that its messages wait for
 
 	asked, applied bool  // as a participant: the payloads have come; the resources have the outcome
 	logged         bool  // its descriptor is in the log

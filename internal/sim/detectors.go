@@ -52,7 +52,7 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 		}
 	case f.Cause != 0:
 		if f.Cause == failsignal.Deadline && !late ||
-			f.Cause != failsignal.Deadline && !w.failed(tx.desc.Members[f.Process], f.Cause == failsignal.Restarted) {
+			f.Cause != failsignal.Deadline && !w.failed(tx.desc.Members[f.Process], f.Cause == failsignal.Restarted) && !w.unmet(b, tx.desc.Members[f.Process]) {
 			w.violate("FS", "the signal of %v at %s is red for %+v, which never happened", tx.id, b.name, f)
 		}
 		w.logf("%s turns red on %v: %v of %s", b.name, tx.id, f.Cause, tx.desc.Members[f.Process].Name)
@@ -67,6 +67,11 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 			}
 		}
 	}
+}
+
+// unmet reports whether a boot that is no longer new has yet to see a stateless member.
+func (w *world) unmet(b *boot, m protocol.Member) bool {
+	return m.Stateless() && b.self.Starts > 1 && w.clock(b) >= 4*retry && b.view[hostOf(m.Log)].Member != m
 }
 
 // faded reports whether a boot may have dropped a stateless member that is long dead.

@@ -161,6 +161,17 @@ func (r *Roster) Restore(p Peer) {
 	}
 }
 
+// Expect adds a stateless member that the log names. It is suspected unless it
+// is seen within Grace of the start.
+func (r *Roster) Expect(m txn.Member) {
+	if r.named(m.Name) != nil {
+		return
+	}
+	if e, _ := r.enrol(m); e != nil {
+		e.until = r.cfg.Grace
+	}
+}
+
 // Change is what news of a member comes to.
 type Change struct {
 	Lasting   bool // it is worth logging
@@ -221,7 +232,7 @@ func (r *Roster) Tend(now time.Duration) (lost []Peer, next time.Duration) {
 			r.Dismiss(e.Log)
 			continue
 		default:
-			e.until, lost = now+r.cfg.Memory, append(lost, e.Peer)
+			e.seen, e.until, lost = true, now+r.cfg.Memory, append(lost, e.Peer)
 			r.depart(e)
 		}
 		next = min(next, e.until)
