@@ -37,9 +37,12 @@ func (n *Node) awaitDisk(ctx context.Context, record uint64) error {
 	return n.log.Wait(ctx, record)
 }
 
-// checkpointSlack is how far the log may outgrow twice its last checkpoint.
-// So rewriting costs a constant share of writing, however much is stuck.
-const checkpointSlack = 4 << 20
+// outgrown reports whether a log is due for a checkpoint, given the size of its
+// last. Rewriting then costs a constant share of writing, however much is stuck.
+// The share is a quarter, until that would make the log slow to open.
+func outgrown(size, checkpoint int64) bool {
+	return size > 2*checkpoint+min(2*checkpoint, 128<<20)+4<<20
+}
 
 // maxCheckpoint leaves room in the log's buffer, which stops the log when it is
 // full. With more than this stuck, the log grows until some of it has finished.
@@ -88,7 +91,7 @@ func (n *Node) trim() {
 		return
 	}
 	size, _ := n.log.Size()
-	if size <= 2*n.checkpoint+checkpointSlack || n.core.Payloads() > maxCheckpoint {
+	if !outgrown(size, n.checkpoint) || n.core.Payloads() > maxCheckpoint {
 		return
 	}
 	if n.carry(time.Since(n.started)); n.ctx.Err() != nil {

@@ -51,8 +51,11 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 			w.violate("FS", "the signal of %v at %s has changed since it turned red", tx.id, b.name)
 		}
 	case f.Cause != 0:
+		if m := tx.desc.Members[f.Process]; w.unmet(b, m) {
+			w.hosts[hostOf(m.Log)].suspected = true
+		}
 		if f.Cause == failsignal.Deadline && !late ||
-			f.Cause != failsignal.Deadline && !w.failed(tx.desc.Members[f.Process], f.Cause == failsignal.Restarted) && !w.unmet(b, tx.desc.Members[f.Process]) {
+			f.Cause != failsignal.Deadline && !w.failed(tx.desc.Members[f.Process], f.Cause == failsignal.Restarted) {
 			w.violate("FS", "the signal of %v at %s is red for %+v, which never happened", tx.id, b.name, f)
 		}
 		w.logf("%s turns red on %v: %v of %s", b.name, tx.id, f.Cause, tx.desc.Members[f.Process].Name)
@@ -69,7 +72,8 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 	}
 }
 
-// unmet reports whether a boot that is no longer new has yet to see a stateless member.
+// unmet reports whether a restarted boot has waited in vain to see a stateless
+// member, which is a suspicion of its own making.
 func (w *world) unmet(b *boot, m protocol.Member) bool {
 	return m.Stateless() && b.self.Starts > 1 && w.clock(b) >= 4*retry && b.view[hostOf(m.Log)].Member != m
 }
