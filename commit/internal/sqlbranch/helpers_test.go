@@ -19,6 +19,7 @@ import (
 	"github.com/nbac/nbac/commit/mysql"
 	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/integration"
+	"github.com/nbac/nbac/internal/testkit/fleet"
 	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
@@ -30,7 +31,7 @@ func TestMain(m *testing.M) {
 	if plan := os.Getenv(planVariable); plan != "" {
 		coordinate(plan)
 	}
-	sqltest.Main(m)
+	fleet.Main(m)
 }
 
 var (
