@@ -1,6 +1,7 @@
 package replicas
 
 import (
+	"slices"
 	"testing"
 
 	"github.com/nbac/nbac/commit"
@@ -17,7 +18,8 @@ func TestFrozenMembersWake(t *testing.T) {
 	for _, m := range sleepers {
 		m.Pause()
 	}
-	doom(stranded, sleepers)
+	// One whose Enlist had not left is known to nobody else, and may commit later.
+	doom(slices.DeleteFunc(slices.Clone(stranded), func(x *transfer) bool { return x.Hold.At == enlisting }), sleepers)
 	c.awaitFree(c.books...)
 	c.release(front)
 	for _, m := range siblings {

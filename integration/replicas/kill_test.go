@@ -116,7 +116,7 @@ func TestPrepareLandsAfterItsSenderHasDied(t *testing.T) {
 		c.awaitWhole()
 		traps = append(traps, proxy.Trap("PREPARE "))
 	}
-	x := c.newTransfer(tellers[0], order{}, tellers...)
+	x := c.newTransfer(tellers[0], order{Deadline: c.deadline}, tellers...)
 	go c.send(x)
 	for _, trap := range traps {
 		trap.Await()

@@ -102,14 +102,6 @@ func (x *transfer) held() bool {
 	return !slices.ContainsFunc(holders, func(m *member) bool { return !strings.Contains(m.Output(), heldLine(x.id.String())) })
 }
 
-// witnessed reports whether a witness has the record of a transfer.
-func (c *cluster) witnessed(x *transfer) bool {
-	return slices.ContainsFunc(c.witnesses, func(w *member) bool {
-		s, err := get[status](c, w, "status")
-		return err == nil && slices.ContainsFunc(s.Transactions, func(t commit.TxStatus) bool { return t.ID == x.id })
-	})
-}
-
 func closed(c <-chan struct{}) bool {
 	select {
 	case <-c:
@@ -134,7 +126,7 @@ func (c *cluster) strand(orders []order, origins []*member, tellers ...*member) 
 	all := make([]*transfer, len(orders)*len(origins))
 	proctest.Eventually(c.t, func() (err error) {
 		for i, x := range all {
-			if x != nil && x.held() && (x.Hold.At != enlisting || c.witnessed(x)) {
+			if x != nil && x.held() {
 				continue
 			}
 			err = fmt.Errorf("the transfer on account %d has not reached the step %q", i, orders[i%len(orders)].Hold.At)
