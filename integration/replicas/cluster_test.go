@@ -4,6 +4,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"net/http"
@@ -23,6 +24,7 @@ import (
 
 func TestMain(m *testing.M) {
 	beTeller()
+	_ = flag.Set("test.parallel", "4") // these tests mostly wait
 	defer proctest.Workshop()()
 	sqltest.Main(m)
 }
