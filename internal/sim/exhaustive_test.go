@@ -12,38 +12,73 @@ import (
 
 var (
 	ballots = flag.Int("ballots", 1, "how many ballots the exhaustive search allows after round 0")
-	shapes  = flag.String("participants", "ab", "the sets of participants that it tries, such as ab,bc,abc; the origin is a")
+	layouts = flag.String("layouts", "abc:a:ab,aBC:B:B",
+		"the clusters that it tries, each as nodes:origin:participants[:one-write][:wide]; a capital is a stateless member, and an idle one is a sibling")
 )
 
-// TestExhaustive tries every order of events for one transaction on three
-// nodes, with one crash and one suspicion, right or wrong. A message, once
-// sent, can arrive at any later time, any number of times or never. A node that
-// is forcing a write takes no input until that ends, or it crashes.
+// TestExhaustive tries every order of events for one transaction, with one
+// restart and one suspicion, right or wrong. A message, once sent, can arrive at
+// any later time, any number of times or never, which also covers the death of
+// any stateless members. A node that is forcing a write takes no input until that
+// ends, or it crashes. A sibling has a suspicion of its own, and its listings may
+// show or miss any branch that has been asked for.
 func TestExhaustive(t *testing.T) {
-	for participants := range strings.SplitSeq(*shapes, ",") {
-		for _, oneWrite := range []bool{false, true} {
-			t.Run(fmt.Sprintf("%s one-write=%t", participants, oneWrite), func(t *testing.T) {
-				t.Parallel()
-				s := &search{oneWrite: oneWrite}
-				for _, name := range participants {
-					s.branches = append(s.branches, protocol.Branch{Node: string(name), Resource: "kv"})
-				}
-				if err := guard(s.run); err != nil {
-					t.Fatalf("the search found %v\n%s", err, s.story())
-				}
-				if s.commits == 0 || s.aborts == 0 {
-					t.Errorf("%d states commit and %d abort, want some of each", s.commits, s.aborts)
-				}
-				t.Logf("%s: %d states of the cluster, %d of single nodes", t.Name(), len(s.states), len(s.locals))
-			})
-		}
+	for layout := range strings.SplitSeq(*layouts, ",") {
+		t.Run(layout, func(t *testing.T) {
+			t.Parallel()
+			s := newSearch(layout)
+			if err := guard(s.run); err != nil {
+				t.Fatalf("the search found %v\n%s", err, s.story())
+			}
+			if s.commits == 0 || s.aborts == 0 {
+				t.Errorf("%d states commit and %d abort, want some of each", s.commits, s.aborts)
+			}
+			if s.sibling >= 0 && (s.adoptions[protocol.Committed] == 0 || s.adoptions[protocol.Aborted] == 0) {
+				t.Errorf("want the sibling to apply each outcome somewhere, got %v", s.adoptions)
+			}
+			t.Logf("%s: %d states of the cluster, %d of single nodes", layout, len(s.states), len(s.locals))
+		})
 	}
 }
 
+func newSearch(layout string) *search {
+	parts := strings.Split(layout, ":")
+	s := &search{nodes: parts[0], origin: strings.Index(parts[0], parts[1]), sibling: -1}
+	s.oneWrite, s.wide = slices.Contains(parts, "one-write"), slices.Contains(parts, "wide")
+	for i, name := range s.nodes {
+		switch m := s.member(i); {
+		case strings.ContainsRune(parts[2], name):
+			s.branches = append(s.branches, protocol.Branch{Node: m.Name, Resource: "db"})
+		case m.Stateless() && i != s.origin:
+			s.sibling = i
+		}
+		if !s.member(i).Stateless() {
+			s.deciders++
+		}
+	}
+	return s
+}
+
+func (s *search) member(i int) protocol.Member {
+	log := uint64(i+1) << 8
+	m := protocol.Member{Name: s.nodes[i : i+1], Log: log, Boot: log<<8 | 1}
+	if m.Name >= "a" {
+		m.Starts = 1
+	}
+	return m
+}
+
+func (s *search) tx() protocol.ID { return protocol.ID{Boot: s.member(s.origin).Boot, Seq: 1} }
+
+// holder returns the node that has a branch.
+func (s *search) holder(branch int) int { return strings.Index(s.nodes, s.branches[branch].Node) }
+
 type search struct {
-	branches []protocol.Branch
-	oneWrite bool
-	decoder  protocol.Decoder
+	nodes                     string
+	deciders, origin, sibling int
+	branches                  []protocol.Branch
+	oneWrite, wide            bool
+	decoder                   protocol.Decoder
 
 	messages []message
 	locals   []*local
@@ -52,6 +87,7 @@ type search struct {
 	states          []state
 	at              int // the state in hand
 	commits, aborts int
+	adoptions       [protocol.Aborted + 1]int // states, by what the sibling has applied
 }
 
 type message struct {
@@ -69,7 +105,26 @@ type local struct {
 }
 
 // state is a state of the cluster. Its network holds all that its nodes have sent.
-type state [3]*local
+type state [5]*local
+
+// count adds up a number over the nodes.
+func (s *state) count(of func(*local) int) (total int) {
+	for _, l := range s {
+		if l != nil {
+			total += of(l)
+		}
+	}
+	return total
+}
+
+func (s *state) having(fact func(*local) bool) int {
+	return s.count(func(l *local) int {
+		if fact(l) {
+			return 1
+		}
+		return 0
+	})
+}
 
 func (s *search) intern(from int, e *protocol.Envelope) int {
 	m := message{from, hostOf(e.To), string(e.AppendTo(nil)), ""}
@@ -93,12 +148,15 @@ func (s *search) local(node int, inputs []input) *local {
 
 func (s *search) run() {
 	s.known = make(map[string]*local)
-	s.states = []state{{s.local(0, nil), s.local(1, nil), s.local(2, nil)}}
+	s.states = make([]state, 1)
+	for node := range s.nodes {
+		s.states[0][node] = s.local(node, nil)
+	}
 	seen := map[state]bool{s.states[0]: true}
 	for ; s.at < len(s.states); s.at++ {
 		now := s.states[s.at]
 		s.check(now)
-		for node := range now {
+		for node := range s.nodes {
 			s.explore(now, node, func(next state) {
 				if !seen[next] {
 					seen[next], s.states = true, append(s.states, next)
@@ -119,8 +177,9 @@ func (s *search) explore(now state, node int, found func(state)) {
 		}
 		next, after := now, l.next[in]
 		switch next[node] = after; {
-		case after.visit == s.at+1, next[0].led+next[1].led+next[2].led > *ballots:
-		case len(after.sent) > len(l.sent), len(after.accepted) > len(l.accepted), after.decided && !l.decided:
+		case after.visit == s.at+1, after.led > l.led && next.count(func(l *local) int { return l.led }) > *ballots:
+		case len(after.sent) > len(l.sent), len(after.accepted) > len(l.accepted), after.decided && !l.decided,
+			after.asked != l.asked, after.applied != l.applied:
 			found(next)
 		default:
 			s.explore(next, node, found)
@@ -134,38 +193,54 @@ func (s *search) moves(now state, node int, move func(input)) {
 	if l.dirty {
 		move(input{kind: syncDisk})
 	}
-	if !now[0].crashed && !now[1].crashed && !now[2].crashed {
+	if node < s.deciders && now.having(func(l *local) bool { return l.crashed }) == 0 {
 		move(input{kind: crashNode})
 	}
-	if l.flushing || l.decided {
+	if l.flushing || l.decided && s.sibling < 0 {
 		return
 	}
 	if l.timed {
 		move(input{kind: tick})
 	}
-	for other, o := range now {
+	if l.preparing {
+		move(input{kind: prepared})
+	}
+	if l.listing {
+		move(input{list, -1})
+		for branch := range s.branches {
+			if now[s.holder(branch)].asked {
+				move(input{list, branch})
+			}
+		}
+	}
+	maySuspect := now.having(func(o *local) bool { return o.suspects && (o.node == s.sibling) == (node == s.sibling) }) == 0
+	for other, o := range now[:len(s.nodes)] {
 		for _, id := range o.sent {
 			if s.messages[id].to == node {
 				move(input{deliver, id})
 			}
 		}
-		if other != node && !now[0].suspects && !now[1].suspects && !now[2].suspects {
+		if other != node && other != s.sibling && maySuspect {
 			move(input{suspect, other})
 		}
 	}
 }
 
-// check is agreement and both validity clauses.
+// check is agreement, both validity clauses, and rule 10.
 func (s *search) check(now state) {
 	var committed, aborted, failure bool
-	for i, l := range now {
+	for _, l := range now[:len(s.nodes)] {
 		for _, a := range l.accepted {
-			if slices.Contains(now[(i+1)%3].accepted, a) { // a majority
+			if 2*now.having(func(o *local) bool { return slices.Contains(o.accepted, a) }) > s.deciders {
 				committed, aborted = committed || !a.Choice.Quit(), aborted || a.Choice.Quit()
 			}
 		}
 		committed, aborted = committed || l.committed, aborted || l.aborted
 		failure = failure || l.crashed || l.suspects
+		if l.asked && 2*now.having(func(o *local) bool { return o.enlisted }) <= s.deciders {
+			panic(&Violation{"enlisting", "a branch is prepared that no majority has on disk"})
+		}
+		s.adoptions[l.applied]++
 	}
 	switch {
 	case committed && aborted:
@@ -176,8 +251,10 @@ func (s *search) check(now state) {
 		s.aborts++
 	case committed:
 		s.commits++
-		if slices.ContainsFunc(s.branches, func(b protocol.Branch) bool { return !now[b.Node[0]-'a'].yes }) {
-			panic(&Violation{"commit validity", "it commits without every Yes on disk"})
+		for branch := range s.branches {
+			if !now[s.holder(branch)].yes {
+				panic(&Violation{"commit validity", "it commits without every Yes on disk"})
+			}
 		}
 	}
 }
@@ -185,16 +262,18 @@ func (s *search) check(now state) {
 // story tells how each node came to the state in hand.
 func (s *search) story() string {
 	var b strings.Builder
-	for _, l := range s.states[s.at] {
-		fmt.Fprintf(&b, "%s:\n", member(l.node).Name)
+	for _, l := range s.states[s.at][:len(s.nodes)] {
+		fmt.Fprintf(&b, "%s:\n", s.member(l.node).Name)
 		for _, in := range l.inputs {
 			switch in.kind {
 			case deliver:
-				fmt.Fprintf(&b, "  hears from %s: %s\n", member(s.messages[in.arg].from).Name, s.messages[in.arg].text)
+				fmt.Fprintf(&b, "  hears from %s: %s\n", s.member(s.messages[in.arg].from).Name, s.messages[in.arg].text)
 			case suspect:
-				fmt.Fprintf(&b, "  suspects %s\n", member(in.arg).Name)
+				fmt.Fprintf(&b, "  suspects %s\n", s.member(in.arg).Name)
+			case list:
+				fmt.Fprintf(&b, "  lists branch %d\n", in.arg)
 			default:
-				fmt.Fprintf(&b, "  %s\n", [...]string{syncDisk: "syncs", crashNode: "restarts", tick: "times out"}[in.kind])
+				fmt.Fprintf(&b, "  %s\n", [...]string{syncDisk: "syncs", crashNode: "restarts", tick: "times out", prepared: "has prepared"}[in.kind])
 			}
 		}
 	}

@@ -122,15 +122,20 @@ var flaws = []flaw{
 var headStarts = map[string]int{}
 
 // searched are the flaws that the exhaustive search has to find too.
-var searched = map[string]string{
-	"rule 5: round 0 after a promise": "TestExhaustive/false",
-	"one-write: none for maybe":       "TestExhaustive/true",
+var searched = map[string]struct{ layout, caught string }{
+	"rule 5: round 0 after a promise":                   {"abc:a:ab", "agreement"},
+	"one-write: none for maybe":                         {"abc:a:ab:one-write", "agreement"},
+	"rule 10: a decider answers before its disk":        {"abcD:D:D", "enlisting"},
+	"rule 10: Yes before the database has answered":     {"abcD:D:D", "commit validity"},
+	"rule 11: a decider votes No for a lost member":     {"abcD:D:D", "agreement"},
+	"rule 12: a sibling aborts what nobody has decided": {"aBC:B:B", "agreement"},
 }
 
 func TestFlaws(t *testing.T) {
 	binary := buildFlawed(t)
-	run := func(flaw, test string, first, seeds int) (string, error) {
+	run := func(flaw, test string, first, seeds int, flags ...string) (string, error) {
 		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout", "2m", "-test.run", test, "-seed", fmt.Sprint(first), "-seeds", fmt.Sprint(seeds))
+		cmd.Args = append(cmd.Args, flags...)
 		cmd.Env = append(os.Environ(), theEnv+"="+flaw, "GOMAXPROCS=1")
 		out, err := cmd.CombinedOutput()
 		return string(out), err
@@ -154,9 +159,10 @@ func TestFlaws(t *testing.T) {
 				}
 				first = must(strconv.Atoi(report[1])) + 1
 			}
-			if test, ok := searched[f.name]; ok {
-				if out, _ := run(f.name, test, 1, 0); !strings.Contains(out, "the search found agreement") {
-					t.Fatalf("want the search to find a split outcome, got:\n%s", out)
+			if s, ok := searched[f.name]; ok {
+				out, _ := run(f.name, "TestExhaustive", 1, 0, "-layouts", s.layout)
+				if !regexp.MustCompile("the search found (" + s.caught + ")").MatchString(out) {
+					t.Fatalf("want the search to find a violation of %s, got:\n%s", s.caught, out)
 				}
 			}
 		})

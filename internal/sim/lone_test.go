@@ -21,6 +21,7 @@ type lone struct {
 	now, wake        time.Duration
 	stored, unsynced []string
 	synced           uint64
+	prepare          protocol.Call // under way
 	facts
 }
 
@@ -35,6 +36,11 @@ type facts struct {
 	led                int  // ballots
 	dirty, flushing    bool // it has something to sync, and has asked for that
 	decided, timed     bool // in this boot; timed means that its turn to lead will come
+
+	enlisted         bool // the descriptor has been on its disk
+	asked, preparing bool // it is stateless, and has called Prepare; that has yet to return
+	listing          bool
+	applied          protocol.Outcome // by the sibling, to another's branch
 }
 
 type inputKind uint8
@@ -45,22 +51,19 @@ const (
 	crashNode // and restart, without what was not synced
 	suspect
 	tick
+	prepared // a stateless member's database answers
+	list     // a listing shows one branch, or none
 )
 
 type input struct {
 	kind inputKind
-	arg  int // a message or a node
-}
-
-func member(i int) protocol.Member {
-	log := uint64(i+1) << 8
-	return protocol.Member{Name: string(rune('a' + i)), Log: log, Boot: log<<8 | 1, Starts: 1}
+	arg  int // a message, a node or a branch
 }
 
 func (s *search) rebuild(node int, inputs []input) *lone {
-	l := &lone{search: s, self: member(node)}
+	l := &lone{search: s, self: s.member(node)}
 	l.start()
-	if node == 0 {
+	if node == s.origin {
 		l.step(func() {
 			l.core.Submit(protocol.Proposal{Tx: l.core.Begin(), Branches: s.branches, Timeout: forever})
 		})
@@ -77,15 +80,27 @@ func (l *lone) start() {
 		log = append(log, must(l.decoder.Record([]byte(b))))
 	}
 	l.now, l.unsynced, l.synced = 0, nil, 0
-	l.core = must(protocol.Start(protocol.Config{
-		Self: l.self, Resources: []protocol.Resource{{Name: "kv"}}, Faults: 1, OneWrite: l.oneWrite, VoteTimeout: forever,
+	cfg := protocol.Config{
+		Self: l.self, Faults: l.deciders / 2, OneWrite: l.oneWrite, VoteTimeout: forever, SweepInterval: forever,
 		Patience: patience, Retry: forever, Linger: forever, Retention: forever, MaxBacklog: 1, MaxBacklogBytes: 1,
-	}, log))
+	}
+	sweeps := hostOf(l.self.Log) == l.sibling
+	cfg.Resources = []protocol.Resource{{Name: "db", Lister: sweeps, Adoptable: sweeps}}
+	l.core = must(protocol.Start(cfg, log))
 	l.step(func() {
-		for i := range 3 {
-			l.core.SetPeer(protocol.Peer{Member: member(i)})
+		for i := range l.nodes {
+			l.core.SetPeer(l.peer(i))
 		}
 	})
+}
+
+func (l *lone) peer(i int) protocol.Peer {
+	cfg := protocol.Config{Resources: []protocol.Resource{{Name: "db", Adoptable: i == l.sibling}}}
+	p := protocol.Peer{Member: l.member(i), Wire: 2, Offers: cfg.Offers()}
+	if l.wide {
+		p.Wire = 1 // which has the spares brought in from the start
+	}
+	return p
 }
 
 func must[T any](v T, err error) T {
@@ -100,11 +115,12 @@ func (l *lone) take(in input) {
 	case deliver:
 		var m protocol.Message
 		must(l.decoder.Message([]byte(l.messages[in.arg].encoded), &m))
-		l.step(func() { l.core.Receive(member(l.messages[in.arg].from), &m) })
+		l.step(func() { l.core.Receive(l.member(l.messages[in.arg].from), &m) })
 	case syncDisk:
 		for _, b := range l.unsynced {
 			r := must(l.decoder.Record([]byte(b)))
 			l.yes = l.yes || r.Kind == protocol.VoteRecord && r.Verdict.Outcome == protocol.Committed
+			l.enlisted = l.enlisted || r.Desc != nil && l.deciders < len(l.nodes)
 		}
 		l.synced += uint64(len(l.unsynced))
 		l.stored, l.unsynced, l.dirty, l.flushing = append(l.stored, l.unsynced...), nil, false, false
@@ -116,15 +132,26 @@ func (l *lone) take(in input) {
 		l.start()
 	case suspect:
 		l.suspects = true
-		l.step(func() { l.core.SetPeer(protocol.Peer{Member: member(in.arg), Suspected: true}) })
+		p := l.peer(in.arg)
+		p.Suspected = true
+		l.step(func() { l.core.SetPeer(p) })
+	case prepared:
+		l.preparing, l.yes = false, true
+		l.step(func() { l.core.Returned(&l.prepare, nil) })
+	case list:
+		var keys []string
+		if l.listing = false; in.arg >= 0 {
+			keys = append(keys, protocol.Key{Log: l.member(l.holder(in.arg)).Log, Tx: l.tx(), Branch: in.arg}.String())
+		}
+		l.step(func() { l.core.Listed("db", keys) })
 	case tick:
 		l.now = l.wake
 		l.step(func() {})
 	}
 }
 
-// step runs an event. Recover and Prepare return at once. Commit and Abort
-// never do, which leaves forgetting to the seeds.
+// step runs an event. Recover and a durable member's Prepare return at once.
+// Commit and Abort never do, which leaves forgetting to the seeds.
 func (l *lone) step(event func()) {
 	var work protocol.Work
 	before := l.core.Counters().Ballots
@@ -144,28 +171,51 @@ func (l *lone) step(event func()) {
 		if e.Kind == protocol.Consensus && e.QC.Kind == qc.Accepted && !slices.Contains(l.accepted, e.QC.Acceptance) {
 			l.accepted = append(l.accepted, e.QC.Acceptance)
 		}
-		if !matters(&e.Message) {
+		if !l.matters(&e.Message) {
 			continue
+		}
+		if e.Kind == protocol.Answer { // a sweep reads only the verdict
+			e.Message = protocol.Message{Kind: e.Kind, Tx: e.Tx, Token: e.Token, Verdict: e.Verdict, Rare: new(protocol.Rare)}
 		}
 		id := l.intern(hostOf(l.self.Log), &e)
 		if i, ok := slices.BinarySearch(l.sent, id); !ok {
 			l.sent = slices.Insert(l.sent, i, id)
 		}
 	}
-	known := l.core.Known(protocol.ID{Boot: member(0).Boot, Seq: 1})
+	known := l.core.Known(l.tx())
 	l.decided = known.Final()
-	l.committed, l.aborted = l.committed || known == protocol.Committed, l.aborted || known == protocol.Aborted
+	l.hold(known)
 	for _, c := range work.Calls {
-		if c.Op == protocol.OpRecover || c.Op == protocol.OpPrepare {
+		switch {
+		case c.Op == protocol.OpPrepare && l.self.Stateless():
+			l.asked, l.preparing, l.prepare = true, true, c
+		case c.Op == protocol.OpPrepare, c.Op == protocol.OpRecover:
 			l.step(func() { l.core.Returned(&c, nil) })
+		case c.Op == protocol.OpList:
+			l.listing = true
+		case c.Op == protocol.OpCommit && c.Key.Log != l.self.Log:
+			l.applied = protocol.Committed
+		case c.Op == protocol.OpAbort && c.Key.Log != l.self.Log:
+			l.applied = protocol.Aborted
 		}
+		l.hold(l.applied)
 	}
 }
 
-// matters leaves out the messages that only ask for a repeat, or that only let
-// a node learn. The check takes every choice that could be learned as learned.
-func matters(m *protocol.Message) bool {
-	return m.Kind == protocol.Prepare || m.Kind == protocol.Vote || m.Kind == protocol.Consensus && m.QC.Kind <= qc.Accept
+func (l *lone) hold(o protocol.Outcome) {
+	l.committed, l.aborted = l.committed || o == protocol.Committed, l.aborted || o == protocol.Aborted
+}
+
+// matters leaves out the messages that only ask for a repeat, or that only let a
+// node learn: the check takes every choice that could be learned as learned. A sibling has to learn.
+func (s *search) matters(m *protocol.Message) bool {
+	switch m.Kind {
+	case protocol.Prepare, protocol.Vote, protocol.Enlist, protocol.Enlisted, protocol.Adopt, protocol.Query, protocol.Answer:
+		return true
+	case protocol.Consensus:
+		return m.QC.Kind <= qc.Accept || m.QC.Kind == qc.Accepted && s.sibling >= 0 && s.deciders > 1
+	}
+	return false
 }
 
 // fingerprint is equal for nodes that will behave alike.
@@ -174,7 +224,7 @@ func (l *lone) fingerprint() string {
 	if !l.crashed { // its disk may yet be read
 		b = flatten(flatten(b, reflect.ValueOf(l.stored)), reflect.ValueOf(l.unsynced))
 	}
-	if !l.decided {
+	if !l.decided || l.sibling >= 0 {
 		b = flatten(b, reflect.ValueOf(l.core))
 	}
 	return string(b)
@@ -192,7 +242,7 @@ func flatten(b []byte, v reflect.Value) []byte {
 		for i := range v.NumField() {
 			switch v.Type().Field(i).Name {
 			case "cfg", "counts", "planner", "shelves", "recent", "fresh", "spent", "free", "spares", "shapes", "shape", "oldest", "newest", "doubt", "watchAt", "hearsay", "estate",
-				"inquiries", "evictions", "sweepers", "durable", "logs", "timers", "appended", "synced", "hold", "after":
+				"room", "evictions", "durable", "logs", "timers", "appended", "synced", "hold", "after":
 			case "env": // the side concerns share the node's
 				if v.Type() == reflect.TypeFor[protocol.Node]() {
 					b = flatten(b, v.Field(i))

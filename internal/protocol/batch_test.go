@@ -1,0 +1,100 @@
+package protocol
+
+import (
+	"math/rand/v2"
+	"reflect"
+	"testing"
+	"time"
+)
+
+func TestBatchVersion1(t *testing.T) {
+	var b Batch
+	alone := 0
+	for _, m := range sampleMessages() {
+		b.Add(&m)
+		alone += len(m.AppendTo(nil))
+	}
+	if len(b.Bytes) > alone/2 {
+		t.Errorf("a batch takes %d bytes, and its messages alone %d", len(b.Bytes), alone)
+	}
+	pinned := golden(t, "testdata/batch.v1.hex", [][]byte{b.Bytes})[0]
+	var d Decoder
+	var got []Message
+	keep := func(m *Message) { got = append(got, *m) }
+	if err := d.Batch(append(pinned, pinned...), keep); err != nil || !reflect.DeepEqual(got, append(sampleMessages(), sampleMessages()...)) {
+		t.Errorf("two batches decode to %+v, %v", got, err)
+	}
+	// A descriptor from an earlier frame may be another peer's.
+	if err := d.Batch(pinned[len(sampleMessages()[0].AppendTo(nil)):], keep); err == nil {
+		t.Error("a batch that starts with a ditto decodes")
+	}
+}
+
+func TestBatchVersion2(t *testing.T) {
+	b := Batch{Glossary: NewGlossary(new(uint64))}
+	var batches [][]byte
+	for range 2 { // the first defines, and the second refers
+		b = Batch{Glossary: b.Glossary}
+		for _, m := range allMessages() {
+			b.Add(&m)
+		}
+		batches = append(batches, b.Bytes)
+	}
+	var d Decoder
+	g := NewGlossary(new(uint64))
+	for i, pinned := range golden(t, "testdata/batch.v2.hex", batches) {
+		var got []Message
+		if puzzled, err := d.BatchFrom(g, pinned, func(m *Message) { got = append(got, *m) }); puzzled || err != nil || !reflect.DeepEqual(got, allMessages()) {
+			t.Errorf("batch %d decodes to %+v, %t, %v", i, got, puzzled, err)
+		}
+	}
+}
+
+// Batches are lost, repeated and reordered, among more shapes than a glossary holds.
+func TestAGlossaryNeverGivesTheWrongDescriptor(t *testing.T) {
+	var shapes []*Descriptor
+	for i := range 3 * notedDescriptors {
+		d := *sampleDesc
+		d.Timeout = time.Duration(i)
+		shape, _ := readDescriptor(d.appendTo(nil))
+		shapes = append(shapes, shape)
+	}
+	for seed := range uint64(50) {
+		rng := rand.New(rand.NewPCG(seed, 0))
+		sender, receiver, used := NewGlossary(new(uint64)), NewGlossary(new(uint64)), 2+rng.IntN(len(shapes)-1)
+		send := func() []byte {
+			b := Batch{Glossary: sender}
+			for range 4 {
+				i := rng.IntN(used)
+				b.Add(&Message{Kind: Ask, Tx: ID{Seq: uint64(i)}, Desc: shapes[i]})
+			}
+			return b.Bytes
+		}
+		var d Decoder
+		receive := func(batch []byte) (puzzled bool) {
+			lacking := false
+			puzzled, err := d.BatchFrom(receiver, batch, func(m *Message) {
+				if lacking = lacking || m.Desc == nil; m.Desc != nil && m.Desc.Timeout != time.Duration(m.Tx.Seq) {
+					t.Fatalf("seed %d: shape %d came as %d", seed, m.Tx.Seq, m.Desc.Timeout)
+				}
+			})
+			if err != nil || puzzled != lacking {
+				t.Fatalf("seed %d: puzzled is %t, and a descriptor lacking %t: %v", seed, puzzled, lacking, err)
+			}
+			return puzzled
+		}
+		var sent [][]byte
+		for range 200 {
+			sent = append(sent, send())
+			if receive(sent[max(len(sent)-1-rng.IntN(3), 0)]) && rng.IntN(2) == 0 {
+				sender.Doubt()
+			}
+		}
+		sender.Doubt()
+		for range 200 {
+			if receive(send()) {
+				t.Fatalf("seed %d: it is puzzled though nothing is lost any more", seed)
+			}
+		}
+	}
+}

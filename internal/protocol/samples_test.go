@@ -1,0 +1,136 @@
+package protocol
+
+import (
+	"time"
+
+	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/qc"
+)
+
+var (
+	sampleID   = ID{Boot: 0x5f3a09c2d4e6b871, Seq: 300}
+	samplePeer = Peer{Member: member("b", 0xb1, 0xb2, 2), Addr: "127.0.0.1:7402", Synced: 77}
+	sampleDesc = func() *Descriptor {
+		d := &Descriptor{
+			Members:  []Member{member("a", 0xa1, sampleID.Boot, 1), samplePeer.Member, member("wítness", 0xc1, 0xc2, 3)},
+			Deciders: 3, Branches: []Seat{{1, "stock"}, {0, "orders"}}, Timeout: 5 * time.Second, OneWrite: true,
+		}
+		d, _ = readDescriptor(d.appendTo(nil))
+		return d
+	}()
+	yes     = Verdict{Outcome: Committed}
+	no      = Abort(Refused, "b", "stock", "sold out")
+	commit0 = qc.Acceptance[Outcome]{Valid: true, Choice: qc.Choice[Outcome]{Value: Committed}}
+	quit    = qc.Acceptance[Outcome]{Valid: true, Ballot: 0x101, Choice: qc.Choice[Outcome]{Failure: failsignal.Failure{Cause: failsignal.Restarted, Process: 1}}}
+	evicted = []Eviction{{0xb1, "b", false}, {0xb1, "b", true}}
+)
+
+func member(name string, log, boot uint64, starts uint32) Member {
+	return Member{Name: name, Log: log, Boot: boot, Starts: starts}
+}
+
+func sampleMessages() []Message {
+	list := []Message{
+		{Kind: Prepare, Payloads: [][]byte{[]byte("payload"), nil}, Trace: []byte("trace")},
+		{Kind: Vote, Verdict: yes},
+		{Kind: Vote, Verdict: no},
+		{Kind: Consensus, QC: qc.Message[Outcome]{Kind: qc.Solicit, Ballot: 0x101}},
+		{Kind: Consensus, QC: qc.Message[Outcome]{Kind: qc.Promise, Ballot: 0x101, Acceptance: commit0}},
+		{Kind: Consensus, QC: qc.Message[Outcome]{Kind: qc.Maybe, Ballot: 0x101}},
+		{Kind: Consensus, QC: qc.Message[Outcome]{Kind: qc.Accept, Ballot: 0x101, Acceptance: quit}},
+		{Kind: Consensus, QC: qc.Message[Outcome]{Kind: qc.Accepted, Acceptance: commit0}},
+		{Kind: Consensus, QC: qc.Message[Outcome]{Kind: qc.Reject, Ballot: 0x202}},
+		{Kind: Ask},
+		{Kind: Want},
+		{Kind: Decided, Verdict: no},
+		{Kind: Applied},
+		{Kind: Done},
+		{Kind: Finished},
+		{Kind: Floor, Runs: Runs{{First: 1, Last: 200}, {First: 202, Last: 299}}, Rare: new(Rare)},
+		{Kind: Query, Token: 9},
+		{Kind: Answer, Token: 9, Verdict: Verdict{Outcome: Pending}, Desc: sampleDesc, QC: qc.Message[Outcome]{Acceptance: quit}, Rare: &Rare{Marks: []Mark{VotedYes, HasApplied | IsDone, 0}}},
+		{Kind: Answer, Token: 9, Rare: &Rare{Others: sampleDesc.Members}},
+		{Kind: Evictions, Token: 2, Rare: &Rare{Evicted: evicted}},
+		{Kind: Noted, Token: 2},
+	}
+	for i := range list {
+		if list[i].Tx = sampleID; list[i].Kind.carriesDescriptor() {
+			list[i].Desc = sampleDesc
+		}
+	}
+	return list
+}
+
+func sampleRecords() []Record {
+	list := []Record{
+		{Kind: PeerRecord, Peer: &samplePeer},
+		{Kind: VoteRecord, Desc: sampleDesc, Verdict: yes, Payloads: [][]byte{[]byte("payload")}, Trace: []byte("trace")},
+		{Kind: StateRecord, State: qc.State[Outcome]{Promised: 0x202, Accepted: quit}},
+		{Kind: DecisionRecord, Verdict: no},
+		{Kind: AppliedRecord},
+		{Kind: FloorRecord, Runs: Runs{{First: 1, Last: 200}, {First: 202, Last: 299}}},
+		{Kind: OutcomeRecord, Verdict: no},
+		{Kind: PageRecord, Cells: []byte{0x11}, Age: time.Hour},
+		{Kind: KeptRecord, Verdict: yes, Peer: &Peer{Member: Member{Log: 0xb1}}},
+		{Kind: LeftRecord, Peer: &samplePeer},
+		{Kind: EvictionsRecord, Evicted: evicted},
+	}
+	for i := range list {
+		list[i].Tx = sampleID
+	}
+	return list
+}
+
+var (
+	replicaDesc = func() *Descriptor {
+		d := &Descriptor{
+			Members:  []Member{member("orders-5f3a", 0xd1, sampleID.Boot, 0), member("stock-09c2", 0xe1, 0xe2, 0), samplePeer.Member},
+			Deciders: 1, Branches: []Seat{{0, "orders"}, {1, "stock"}}, Timeout: 5 * time.Second,
+		}
+		d, _ = readDescriptor(d.appendTo(nil))
+		return d
+	}()
+	someRuns = Runs{{First: 290, Last: 295}, {First: 300, Last: 300}}
+	endings  = []Ending{{Committed, 0, someRuns[:1]}, {Aborted, Deadline, someRuns[1:]}}
+)
+
+// sampleMessages2 is what version 2 adds.
+func sampleMessages2() []Message {
+	list := []Message{
+		{Kind: Prepare, Desc: replicaDesc, Payloads: [][]byte{nil}},
+		{Kind: Decided, Desc: sampleDesc, Verdict: yes, Token: 1},
+		{Kind: Applied, Runs: someRuns},
+		{Kind: Done, Runs: someRuns},
+		{Kind: Floor, Runs: someRuns, Token: 12, Rare: &Rare{Since: 10, Endings: endings}},
+		{Kind: Enlist, Desc: sampleDesc},
+		{Kind: Behind, Token: 10},
+		{Kind: Enlisted, Desc: replicaDesc},
+		{Kind: Adopt, Token: 0xe1, Verdict: no, Rare: &Rare{Name: "stock"}},
+		{Kind: Adopted, Token: 0xe1, Rare: &Rare{Name: "stock"}},
+		{Kind: Bequest, Token: 9, Rare: &Rare{Records: sampleRecords()[7:9]}},
+		{Kind: Inherited, Token: 9},
+		{Kind: Seek, Token: 9, Rare: &Rare{Name: "b"}},
+		{Kind: Found, Token: 9, Rare: &Rare{Evicted: evicted}},
+		{Kind: Who},
+		{Kind: Missing, Rare: &Rare{Records: []Record{{Kind: DrainedRecord, Peer: &samplePeer}}}},
+		{Kind: Puzzled},
+	}
+	for i := range list {
+		list[i].Tx = sampleID
+	}
+	return list
+}
+
+func sampleRecords2() []Record {
+	return []Record{
+		{Kind: FormatRecord, Tx: ID{Seq: 2}},
+		{Kind: StateRecord, Tx: ID{Boot: sampleID.Boot, Seq: 301}, Desc: replicaDesc},
+		{Kind: EndingsRecord, Tx: ID{Boot: sampleID.Boot}, Endings: endings},
+		{Kind: AdoptedRecord, Tx: sampleID, Verdict: yes},
+		{Kind: AdoptedPageRecord, Tx: sampleID, Cells: []byte{0x11}, Age: time.Hour},
+		{Kind: DrainedRecord, Peer: &samplePeer},
+	}
+}
+
+func allMessages() []Message { return append(sampleMessages(), sampleMessages2()...) }
+func allRecords() []Record   { return append(sampleRecords(), sampleRecords2()...) }
