@@ -3,6 +3,7 @@ package commit_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -19,14 +20,12 @@ func TestABacklogCostsNoMoreAsItGrows(t *testing.T) {
 	const stuck, clients = 10_000, 200
 	c := start(t, "abw", func(cfg *commit.Config) { cfg.VoteTimeout = patience })
 	a := c.Node("a")
-	var tries atomic.Int64
+	var tries, flaky atomic.Int64
 	jam := func(payloads ...string) {
 		c.sites["b"].on("Commit", func(_ context.Context, b commit.Branch) error {
-			for _, p := range payloads {
-				if string(b.Payload) == p {
-					tries.Add(1)
-					return errors.New("jammed")
-				}
+			if p := string(b.Payload); slices.Contains(payloads, p) || p == "flaky" && flaky.Add(-1) >= 0 {
+				tries.Add(1)
+				return errors.New("jammed")
 			}
 			return nil
 		})
@@ -50,9 +49,12 @@ func TestABacklogCostsNoMoreAsItGrows(t *testing.T) {
 		})
 	}
 	wg.Wait()
-	c.awaitStatus("ab", "only the stuck, each tried once", func(s commit.Status) bool {
-		return s.Open == stuck+1 && c.Node("b").Status().Resources[0].Failing == stuck+1
-	})
+	c.awaitStatus("ab", "only the stuck", func(s commit.Status) bool { return s.Open == stuck+1 })
+
+	// One that fails by chance passes them all. Its rests outlast those of the last to get stuck.
+	flaky.Store(2)
+	must(t, begin("flaky").Commit(bounded(t)))
+	c.awaitStatus("ab", "only the stuck", func(s commit.Status) bool { return s.Open == stuck+1 })
 
 	const healthy = 20
 	var floors atomic.Int64

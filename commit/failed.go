@@ -30,6 +30,10 @@ type resting struct {
 const (
 	maxDoublings = 7 // of firstRetry, to reach lastRetry
 
+	// The first retries wait for no turn. They cost by arrival and not by
+	// backlog, and spare a job that failed by chance the queue of bad ones.
+	unpaced = 2
+
 	// maxRetrying bounds the goroutines that a resource which hangs can hold.
 	maxRetrying = 1024
 )
@@ -61,7 +65,11 @@ func (f *failedJobs) advance(now time.Duration) {
 	next := never
 	for i, list := range f.resting {
 		for ; len(list) > 0 && list[0].until <= now; list = list[1:] {
-			f.due.Push(list[0].job, list[0].tries)
+			if j := list[0].job; j.tries <= unpaced && f.running < maxRetrying {
+				f.start(j)
+			} else {
+				f.due.Push(j, j.tries)
+			}
 			list[0].job = nil
 		}
 		if f.resting[i] = list; len(list) > 0 {
@@ -74,8 +82,7 @@ func (f *failedJobs) advance(now time.Duration) {
 			next = min(next, f.due.Next())
 			break
 		}
-		f.running++
-		f.node.crew.Add(j)
+		f.start(j)
 	}
 	if next == never {
 		return // nothing waits, or the end of a call will bring the next turn
@@ -85,6 +92,11 @@ func (f *failedJobs) advance(now time.Duration) {
 	} else {
 		f.timer.Reset(next - now)
 	}
+}
+
+func (f *failedJobs) start(j *job) {
+	f.running++
+	f.node.crew.Add(j)
 }
 
 func (f *failedJobs) stop() {

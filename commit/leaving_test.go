@@ -4,6 +4,7 @@ import (
 	"errors"
 	"net"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -177,4 +178,22 @@ func TestNoAnswerIsNotUnknown(t *testing.T) {
 	d.do(func() { d.held[pending.ID()], d.held[aborted.ID()] = true, true })
 	d.await(t, "the first answers", func() bool { return !d.held[aborted.ID()] })
 	d.do(func() { must(t, unless(d.held[pending.ID()], "the work of a pending transaction was released")) })
+}
+
+func TestDrainEndsWhileCallersGoOn(t *testing.T) {
+	t.Parallel()
+	c := start(t, "abw")
+	c.commit("a", "ab")
+	a := c.Node("a")
+	var callers sync.WaitGroup
+	defer callers.Wait()
+	defer func() { _ = a.Close() }()
+	for range 256 {
+		callers.Go(func() {
+			for a.Err() == nil {
+				_ = a.Begin(t.Context()).Abort()
+			}
+		})
+	}
+	must(t, a.Drain(bounded(t)))
 }

@@ -23,7 +23,8 @@ type env struct {
 	flushAt          time.Duration
 
 	begun     uint64 // the last counter given out
-	unsent    int    // how many are neither submitted nor withdrawn
+	welcome   uint64 // the last before a drain began; the host refuses the rest
+	unsent    int    // how many up to there are neither submitted nor withdrawn
 	txs       table
 	resources map[string]*resource
 	roster    roster.Roster
@@ -72,7 +73,7 @@ func (e *env) post(to uint64, m *Message, after uint64) {
 		e.held = append(e.held, held{after, Envelope{to, *m}})
 	case to == e.cfg.Self.Log:
 		e.local = append(e.local, *m)
-	case m.Version() > 1 && e.roster.Outdated(to): // it would drop the link
+	case m.Version() > 1 && e.roster.MayBeOutdated(to): // it would drop the link
 	default:
 		e.work.Messages = append(e.work.Messages, Envelope{to, *m})
 	}

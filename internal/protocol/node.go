@@ -26,8 +26,9 @@ type Node struct {
 	evictions evictions
 	estate    estate
 	hearsay   hearsay
+	lookout   lookout
 
-	tendAt, watchAt, expireAt time.Duration
+	tendAt, expireAt time.Duration
 }
 
 // Receive takes a message from a member.
@@ -152,6 +153,7 @@ func newNode(cfg Config) *Node {
 	n.retries[0].Period, n.retries[1].Period = cfg.Retry, cfg.Retry
 	n.floors = floors{env: e, at: never, members: make(map[uint64]*follower)}
 	n.spares = stopwatch{least: cfg.Patience / 2, most: cfg.Retry}
+	n.lookout = lookout{env: e}
 	n.tallies = tallies{env: e, at: never}
 	n.evictions = evictions{env: e, names: make(map[uint64]string)}
 	// Tokens start at random, so that an answer to an earlier boot fits no question.

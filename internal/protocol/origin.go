@@ -31,8 +31,16 @@ type Refusal struct {
 // Begun reports how many IDs the host has given out, counting from 1. Until a
 // Submit of one succeeds, or it is withdrawn, it is an exception to this boot's floor.
 func (n *Node) Begun(count uint64) {
-	n.unsent += int(count - n.begun)
-	n.begun = count
+	if n.begun = count; !n.estate.draining {
+		n.unsent, n.welcome = n.unsent+int(count-n.welcome), count
+	}
+}
+
+// sent notes that an ID has been submitted or withdrawn.
+func (n *Node) sent(id ID) {
+	if id.Seq <= n.welcome {
+		n.unsent--
+	}
 }
 
 // Begin gives out the next ID, for a host that does not count them itself.
@@ -49,7 +57,7 @@ func (n *Node) Submit(p Proposal) *Refusal {
 	if d == nil {
 		return refusal
 	}
-	n.unsent--
+	n.sent(p.Tx)
 	t := n.open(p.Tx, d)
 	t.trace, t.patient = p.Trace, p.Patient
 	t.payloads = make([][]byte, len(p.Branches))
@@ -82,7 +90,7 @@ func (n *Node) Submit(p Proposal) *Refusal {
 // since work may have been done for them under the ID. The verdict is an
 // abort, unless the transaction has no branch at all.
 func (n *Node) Withdraw(id ID, branches []Branch, why Verdict) {
-	n.unsent--
+	n.sent(id)
 	d := n.planner.planWithdrawal(branches)
 	if d == nil {
 		n.archive.Retain(archive.Usual, id, why, n.now)

@@ -28,6 +28,9 @@ func (n *Node) SetPeer(p Peer) {
 	if !c.Matters {
 		return
 	}
+	if !p.Suspected { // it may have been given up earlier in this very step
+		n.work.Roster = slices.DeleteFunc(n.work.Roster, func(c RosterChange) bool { return c.Log == p.Log })
+	}
 	if c.Suspicion {
 		n.counts.Suspicions++
 	}
@@ -149,28 +152,5 @@ func (n *Node) watch(t *tx) {
 	}
 	if t.outdated = t.outdated || v.outdated; t.outdated || v.shaky {
 		n.widen(t)
-	}
-}
-
-// keepInTouch has the network watch the members of transactions that are slow
-// to be decided. This node may have nothing to send them until one fails.
-func (n *Node) keepInTouch() {
-	t := n.txs.oldestUndecided()
-	if n.watchAt = never; t == nil {
-		return
-	}
-	if n.watchAt = t.born + n.cfg.Patience; n.now < n.watchAt {
-		return
-	}
-	n.watchAt = n.now + n.cfg.Retry
-	for d, s := range n.txs.shapes {
-		if s.undecided == 0 || d.Rank(d.index(n.cfg.Self.Log)) < 0 {
-			continue
-		}
-		for _, m := range d.Members {
-			if m.Log != n.cfg.Self.Log {
-				n.work.Watch = append(n.work.Watch, m.Log)
-			}
-		}
 	}
 }

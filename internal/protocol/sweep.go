@@ -83,7 +83,7 @@ func (s *sweeper) consider(k Key, last *orphan) {
 	own, outcome := k.Log == s.cfg.Self.Log, s.adoptions.claim(k)
 	t := s.txs.find(k.Tx)
 	switch {
-	case s.resolving[k], s.stale[k], s.orphans[k] == nil && len(s.orphans) >= maxOrphans:
+	case s.resolving[k], s.stale[k], s.orphans[k] == nil && !outcome.Final() && len(s.orphans) >= maxOrphans:
 		return
 	case own && t != nil && !t.has(t.self, IsDone):
 		return // in flight

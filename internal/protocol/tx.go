@@ -90,7 +90,7 @@ func (n *Node) open(id ID, d *Descriptor) *tx {
 	n.startQC(t, qc.State[Outcome]{})
 	n.txs.add(t)
 	if t.decider() && t.shape.undecided == 1 {
-		n.watchAt = min(n.watchAt, n.now+n.cfg.Patience)
+		n.lookout.note(d)
 	}
 	n.watch(t)
 	return t

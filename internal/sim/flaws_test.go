@@ -119,7 +119,7 @@ var flaws = []flaw{
 }
 
 // headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.
-var headStarts = map[string]int{}
+var headStarts = map[string]int{"the dead draw traffic": 3649, "one that has left keeps its seat": 5774}
 
 // searched are the flaws that the exhaustive search has to find too.
 var searched = map[string]struct{ layout, caught string }{

@@ -42,8 +42,7 @@ func (a *Archive) Finished(id txn.ID) bool { return a.finished[id.Boot].Has(id.S
 // Floor returns a boot's tombstones, which are valid until it gets another.
 func (a *Archive) Floor(boot uint64) txn.Runs { return a.finished[boot] }
 
-// Bury adds tombstones, and reports whether any is new. It costs what it is
-// given, however many gaps the boot has.
+// Bury adds tombstones, and reports whether any is new.
 func (a *Archive) Bury(boot uint64, runs ...txn.Run) (news bool) {
 	if a.finished == nil {
 		a.finished, a.news = make(map[uint64]txn.Runs), make(map[uint64]txn.Runs)

@@ -23,10 +23,10 @@ const young = 4
 type Queue[T comparable] struct {
 	Period time.Duration
 
-	// The two take turns. The young leave newest first, so that a backlog does
-	// not hold up one that failed by chance, and the old oldest first.
+	// Three take turns: the newest of the young, so that a backlog does not hold
+	// up one that failed by chance, and the oldest of each, so that none starves.
 	young, old []T
-	oldsTurn   bool
+	turn       int
 
 	credit int
 	paid   time.Duration // credit has been given up to this time
@@ -53,9 +53,12 @@ func (q *Queue[T]) Pop(now time.Duration) (item T, ok bool) {
 	}
 	q.credit--
 	var none T
-	if q.oldsTurn = !q.oldsTurn; len(q.young) == 0 || q.oldsTurn && len(q.old) > 0 {
+	switch q.turn = (q.turn + 1) % 3; {
+	case len(q.young) == 0, q.turn == 0 && len(q.old) > 0:
 		item, q.old[0], q.old = q.old[0], none, q.old[1:]
-	} else {
+	case q.turn == 2:
+		item, q.young[0], q.young = q.young[0], none, q.young[1:]
+	default:
 		end := len(q.young) - 1
 		item, q.young[end], q.young = q.young[end], none, q.young[:end]
 	}

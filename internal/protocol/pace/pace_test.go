@@ -47,3 +47,15 @@ func TestANewcomerPassesTheBacklog(t *testing.T) {
 		t.Errorf("%d and %d went first", first, second)
 	}
 }
+
+func TestNewcomersStarveNobody(t *testing.T) {
+	q := backlog(0)
+	q.Push(-1, 1)
+	for i := range 3 {
+		q.Push(i, 1)
+		if item, _ := q.Pop(0); item == -1 {
+			return
+		}
+	}
+	t.Error("the first is still waiting")
+}

@@ -37,6 +37,11 @@ func (s Runs) AddRun(r Run) Runs {
 	for ; j < len(s) && s[j].First <= r.Last+1; j++ {
 		r = Run{min(r.First, s[j].First), max(r.Last, s[j].Last)}
 	}
+	if j > i+1 && i < len(s)-j { // move the shorter side, so that closing gaps in order is cheap
+		copy(s[j-1-i:], s[:i])
+		s[j-1] = r
+		return s[j-1-i:]
+	}
 	return slices.Replace(s, i, j, r)
 }
 

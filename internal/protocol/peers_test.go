@@ -1,0 +1,76 @@
+package protocol
+
+import (
+	"slices"
+	"testing"
+	"time"
+)
+
+func peer(name string) Peer {
+	return Peer{Member: member(name, uint64(name[0]), uint64(name[0]), 1), Wire: 2}
+}
+
+// started returns node b, which has met some members.
+func started(t *testing.T, met string, log ...Record) *Node {
+	cfg := sampleConfig()
+	cfg.Resources = nil
+	n, err := Start(cfg, log)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, name := range met {
+		n.SetPeer(peer(string(name)))
+	}
+	return n
+}
+
+func (n *Node) submitTo(t *testing.T, node string, timeout time.Duration) ID {
+	id := n.Begin()
+	if r := n.Submit(Proposal{Tx: id, Branches: []Branch{{Node: node, Resource: NoOp}}, Timeout: timeout}); r != nil {
+		t.Fatal(r)
+	}
+	return id
+}
+
+func TestAMemberNotYetMetMaySpeakVersion1(t *testing.T) {
+	n := started(t, "d", peerRecord(peer("c")))
+	n.submitTo(t, "d", time.Second)
+	var w Work
+	if n.Collect(&w); len(w.Messages) == 0 || slices.ContainsFunc(w.Messages, func(e Envelope) bool { return e.To == 'c' && e.Version() > 1 }) {
+		t.Errorf("it sent %v", w.Messages)
+	}
+}
+
+func TestAReplicaThatReturnsAsItIsGivenUpStays(t *testing.T) {
+	for _, returns := range []bool{false, true} {
+		n, r := started(t, ""), Peer{Member: member("r", 7, 7, 0), Wire: 2, Suspected: true}
+		n.SetPeer(r)
+		if n.Advance(time.Minute); returns {
+			r.Suspected = false
+			n.SetPeer(r)
+		}
+		var w Work
+		if n.Collect(&w); (len(w.Roster) == 0) != returns {
+			t.Errorf("it returns: %t, and the host is told %v", returns, w.Roster)
+		}
+	}
+}
+
+func TestWatchingDoesNotGrowWithWhatIsInDoubt(t *testing.T) {
+	n := started(t, "cde")
+	for i := range 1000 {
+		n.submitTo(t, "c", time.Hour+time.Duration(i)) // each has a shape of its own
+	}
+	var w Work
+	for step, want := range []string{"cde", "", "cde"} {
+		n.Advance(time.Duration(step)*n.cfg.Retry/2 + n.cfg.Patience)
+		n.Collect(&w)
+		var got []byte
+		for _, log := range slices.Sorted(slices.Values(w.Watch)) {
+			got = append(got, byte(log))
+		}
+		if string(got) != want {
+			t.Errorf("at step %d it watches %q, want %q", step, got, want)
+		}
+	}
+}
