@@ -21,7 +21,7 @@ var pin = flag.String("pin", "", "write a log in today's format into this new `d
 // it. The files in testdata never change.
 func TestReleasedLogsOpen(t *testing.T) {
 	t.Parallel()
-	for _, version := range []string{"testdata/log-v1"} {
+	for _, version := range []string{"testdata/log-v1", "testdata/log-v2"} {
 		text, err := os.ReadFile(filepath.Join(version, "contents.txt"))
 		must(t, err)
 		ids, keys := make(map[string]commit.ID), make(map[string]string)

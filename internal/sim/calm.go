@@ -10,10 +10,8 @@ import (
 func (w *world) calm() {
 	w.logf("CALM: faults stop")
 	w.over, w.chances, w.cut = true, chances{}, [maxHosts][maxHosts]bool{}
+	w.banish()
 	for _, h := range w.hosts {
-		if slices.Contains(h.evictions, h.disk.self.Log) {
-			w.abandon(h) // as its peers would make it
-		}
 		if h.old || h.boot != nil && h.boot.draining {
 			w.upgrade(h)
 		}
@@ -33,6 +31,7 @@ func (w *world) calm() {
 	w.settle()
 
 	w.logf("CALM: all return")
+	w.banish() // an eviction may have been under way
 	for _, h := range w.hosts {
 		w.start(h)
 	}
@@ -47,6 +46,15 @@ func (w *world) calm() {
 	w.checkKeptForAdopted()
 	w.checkLocksFreed()
 	w.checkReleased()
+}
+
+// banish stops the hosts whose logs have been evicted, as their peers would.
+func (w *world) banish() {
+	for _, h := range w.hosts {
+		if slices.Contains(h.evictions, h.disk.self.Log) {
+			w.abandon(h)
+		}
+	}
 }
 
 // quiet is longer than any wait before a message is sent again.
