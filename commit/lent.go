@@ -48,7 +48,7 @@ func (l *lent) refuse(tx *Tx) error {
 func (l *lent) abort(tx *Tx) error {
 	switch l.part.Doom(ambient.Permanent(errAbort)); {
 	case l.part.Doomed() != nil:
-		return nil
+		return nil //nolint:nilerr // doomed is what was asked for
 	case l.whole != nil:
 		return l.whole.Abort()
 	}

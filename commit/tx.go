@@ -97,8 +97,8 @@ func (tx *Tx) watch() {
 // ID returns the transaction's ID. Keep it to ask for the outcome later.
 func (tx *Tx) ID() ID { return tx.id }
 
-// Anywhere, in place of a node's name in [Tx.Add], picks a live member that has
-// the resource.
+// Anywhere stands in place of a node's name in [Tx.Add], and picks a live member
+// that has the resource.
 const Anywhere = protocol.Anywhere
 
 // Add adds a branch for a resource of a node, this one included. It copies the

@@ -5,7 +5,8 @@ import (
 	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
-// These are defined below this package, for its parts to share. Its host needs only this one.
+// ID and these others are defined below this package, for its parts to share.
+// Its host needs only this one.
 type (
 	ID      = txn.ID
 	Key     = txn.Key

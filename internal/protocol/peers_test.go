@@ -24,12 +24,10 @@ func started(t *testing.T, met string, log ...Record) *Node {
 	return n
 }
 
-func (n *Node) submitTo(t *testing.T, node string, timeout time.Duration) ID {
-	id := n.Begin()
-	if r := n.Submit(Proposal{Tx: id, Branches: []Branch{{Node: node, Resource: NoOp}}, Timeout: timeout}); r != nil {
+func (n *Node) submitTo(t *testing.T, node string, timeout time.Duration) {
+	if r := n.Submit(Proposal{Tx: n.Begin(), Branches: []Branch{{Node: node, Resource: NoOp}}, Timeout: timeout}); r != nil {
 		t.Fatal(r)
 	}
-	return id
 }
 
 func TestAMemberNotYetMetMaySpeakVersion1(t *testing.T) {

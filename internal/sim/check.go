@@ -195,7 +195,7 @@ func (w *world) checkNotice(b *boot, n protocol.Notice) {
 		m := tx.desc.Members[s.Member]
 		h := w.hosts[hostOf(m.Log)]
 		excused := n.Stage == protocol.StageSettled && (h.suspected || b.view[h.index].Log != m.Log)
-		if !excused && (h.disk.self.Log == m.Log || m.Stateless()) && !(m.Stateless() && w.misnamed) && h.resource(s.Resource).branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i}).applied == 0 {
+		if !excused && (h.disk.self.Log == m.Log || m.Stateless()) && (!m.Stateless() || !w.misnamed) && h.resource(s.Resource).branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i}).applied == 0 {
 			w.violate("caller", "%s says that %v is applied, but not at %s", b.name, tx.id, m.Name)
 		}
 	}
