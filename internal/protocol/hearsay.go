@@ -3,6 +3,8 @@ package protocol
 import (
 	"slices"
 	"time"
+
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
 // hearsay makes up for what a node has not seen for itself: a member that left
@@ -12,11 +14,21 @@ type hearsay struct {
 	*env
 	evictions *evictions
 	at        time.Duration
-	turn      int
+	turn      uint64
+	source    uint64 // the log whose last answer sufficed. It is asked again, since another would cost a link.
 }
 
 // wonder has a durable member asked soon, if any is missing.
-func (h *hearsay) wonder() { h.at = min(h.at, h.now+h.cfg.Linger) }
+func (h *hearsay) wonder() { h.at = min(h.at, h.now+h.cfg.Linger+h.leisure()) }
+
+// leisure slows the asking down in a large cluster, unless a seat is empty. All
+// ask at once, and most suspicions there come of overload, which this adds to.
+func (h *hearsay) leisure() time.Duration {
+	if seats, known, _ := h.seats(); known < seats {
+		return 0
+	}
+	return time.Duration(h.roster.Len()/10) * 4 * h.cfg.Retry
+}
 
 func (h *hearsay) advance() {
 	if h.now < h.at {
@@ -29,9 +41,13 @@ func (h *hearsay) advance() {
 	}
 	sources := slices.DeleteFunc(slices.Collect(h.roster.Durable), func(p Peer) bool { return p.Suspected || p.Wire < 2 })
 	if len(sources) > 0 {
-		h.turn++
-		h.post(sources[h.turn%len(sources)].Log, &Message{Kind: Who}, 0)
-		h.at = h.now + h.cfg.Retry
+		i := slices.IndexFunc(sources, func(p Peer) bool { return p.Log == h.source })
+		if i < 0 {
+			h.turn++
+			i = int((h.cfg.Self.Log%roster.Max + h.turn) % uint64(len(sources))) // not all ask the same
+		}
+		h.post(sources[i].Log, &Message{Kind: Who}, 0)
+		h.at, h.source = h.now+h.cfg.Retry+h.leisure(), 0
 	}
 }
 
@@ -46,11 +62,11 @@ func (h *hearsay) onWho(from Member) {
 }
 
 // onMissing returns the members of which there is news.
-func (h *hearsay) onMissing(m *Message) (news []Peer) {
-	h.at = never
+func (h *hearsay) onMissing(from Member, m *Message) (news []Peer) {
+	h.at, h.source = never, from.Log
 	// One that has just joined may know no better.
 	if seats, known, _ := h.seats(); known < seats && h.cfg.Self.Stateless() && h.roster.Starting() {
-		h.at = h.now + h.cfg.Retry
+		h.at, h.source = h.now+h.cfg.Retry, 0
 	}
 	for _, r := range m.Records {
 		p := peerOf(&r)

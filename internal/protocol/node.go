@@ -62,7 +62,7 @@ func (n *Node) Receive(from Member, m *Message) {
 	case Who:
 		n.hearsay.onWho(from)
 	case Missing:
-		for _, p := range n.hearsay.onMissing(m) {
+		for _, p := range n.hearsay.onMissing(from, m) {
 			n.reconsider(p)
 		}
 	case Applied, Done:

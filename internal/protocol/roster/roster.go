@@ -76,6 +76,9 @@ type Roster struct {
 // New returns the empty roster of a node that has just started.
 func New(cfg Config) Roster { return Roster{cfg: cfg, logs: make(map[uint64]*entry), starting: true} }
 
+// Len returns the number of entries.
+func (r *Roster) Len() int { return len(r.entries) }
+
 // Started ends the time in which a member may be silent only because it has not been met yet.
 func (r *Roster) Started() { r.starting = false }
 
