@@ -65,12 +65,14 @@ type Node struct {
 	transport *transport
 	list      atomic.Pointer[memberlist.Memberlist] // set by Start
 
-	ctx     context.Context // ends at Close
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-	control sync.Mutex    // serializes Start, SetSecrets, Close and changes to list
-	changed chan struct{} // the view has news
-	posted  chan struct{} // the outbox has
+	ctx      context.Context // ends at Close
+	cancel   context.CancelFunc
+	running  sync.WaitGroup
+	control  sync.Mutex    // serializes Start, SetSecrets, Close and changes to list
+	changed  chan struct{} // the view has news
+	posted   chan struct{} // the outbox has
+	bereaved chan struct{} // and deaths among it
+	joined   chan struct{} // a node that was alone has joined
 
 	mu     sync.Mutex
 	self   profile
@@ -94,7 +96,9 @@ func New(cfg Config) (*Node, error) {
 	}
 	n := &Node{
 		cfg: cfg, scale: 1, log: cfg.Logger, warn: throttle.New(cfg.Logger),
-		changed: make(chan struct{}, 1), posted: make(chan struct{}, 1), outbox: outbox{mourned: map[string]bool{}},
+		changed: make(chan struct{}, 1), posted: make(chan struct{}, 1),
+		bereaved: make(chan struct{}, 1), joined: make(chan struct{}, 1),
+		outbox: outbox{mourned: map[string]bool{}},
 	}
 	if cfg.WAN {
 		n.scale = 5
@@ -135,6 +139,8 @@ func (n *Node) Start() error {
 	n.running.Go(n.keepView)
 	n.running.Go(n.keepJoined)
 	n.running.Go(n.keepTelling)
+	n.running.Go(n.keepMourning)
+	n.running.Go(n.catchUp)
 	if _, err := netip.ParseAddrPort(n.Addr()); err != nil {
 		n.running.Go(n.followName)
 	}
@@ -153,6 +159,9 @@ func (n *Node) createList() error {
 // Addr returns the host and port that this node advertises.
 func (n *Node) Addr() string { return n.transport.advertised }
 
+// Datagrams counts those that have come.
+func (n *Node) Datagrams() uint64 { return n.transport.datagrams.Load() }
+
 // Seeds returns Config.Peers, tidied.
 func (n *Node) Seeds() []string { return slices.Clone(n.cfg.Peers) }
 
@@ -168,7 +177,7 @@ func (n *Node) SetSecrets(secrets [][]byte) error {
 }
 
 // Close frees the port, and waits for the node's goroutines, and so for the
-// last call of OnChange and Share. That can take a probe interval, or four with a card, if a member
+// last call of OnChange and Share. That can take a probe interval, or three with a card, if a member
 // has just died. A node with no card has, to its peers, crashed.
 func (n *Node) Close() error {
 	n.control.Lock()

@@ -150,3 +150,14 @@ func TestMimicryShowsVersion1AnAddress(t *testing.T) {
 		eventually(t, "the new card", func() bool { return a.lists(b) })
 	}
 }
+
+func TestSeriesInTheGlobalSinkAreLabelled(t *testing.T) {
+	n, err := New(Config{Name: "a", Listen: "127.0.0.1:0"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = n.Close() }()
+	if got := n.gossipConfig().MetricLabels; len(got) != 1 || got[0].Name != "library" || got[0].Value != "nbac" {
+		t.Errorf("the labels are %v", got)
+	}
+}

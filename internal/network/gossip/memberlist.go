@@ -15,10 +15,22 @@ import (
 // Intervals on a LAN.
 const (
 	probeInterval    = 200 * time.Millisecond
+	cardInterval     = 500 * time.Millisecond // in its place, among members with cards
 	exchangeInterval = 10 * time.Second
-	streamTimeout    = 3 * time.Second
+	dialTimeout      = 3 * time.Second
+	streamTimeout    = 10 * time.Second // long, or an overloaded seed would finish no join
 	mourning         = 10 * time.Second // for which the dead still take their share of gossip
 )
+
+func (n *Node) probeInterval() time.Duration {
+	switch {
+	case n.cfg.Ephemeral: // they are the many, and the rest probe them too
+		return n.scale * 2 * cardInterval
+	case n.cfg.Card != "":
+		return n.scale * cardInterval
+	}
+	return n.scale * probeInterval
+}
 
 func (n *Node) gossipConfig() *memberlist.Config {
 	c := memberlist.DefaultLANConfig()
@@ -32,7 +44,7 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	label(&c.MetricLabels)
 	c.EnableCompression = false // costs more than it saves on packets this small
 
-	c.ProbeInterval = n.scale * probeInterval
+	c.ProbeInterval = n.probeInterval()
 	c.ProbeTimeout = c.ProbeInterval / 2
 	c.GossipInterval = c.ProbeInterval
 	// News rides on a fixed number of packets, whomever they go to. Pings to a
@@ -50,8 +62,10 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	if n.cfg.Card != "" {
 		// Members with cards may be hundreds, and have notices for what is urgent.
 		// So they repeat news less, wait longer on a suspicion that nobody confirms,
-		// and probe more slowly while their own probes fail.
-		c.RetransmitMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 4, 4
+		// and probe more slowly while their own probes fail. Even at full tilt their
+		// gossip must leave CPU to spare, or late probes would keep it at full tilt.
+		c.RetransmitMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 4, 3
+		c.GossipInterval, c.GossipNodes, c.IndirectChecks = 2*c.ProbeInterval, 2, 2
 		c.GossipToTheDeadTime = n.scale * mourning
 	}
 	return c

@@ -11,14 +11,17 @@ import (
 const (
 	maxObituary = 1000 // bytes, after which no more names are added
 	heirs       = 3    // members that are handed a closing node's last profile
+
+	mournerPause = 10 * time.Millisecond // for each member, on a LAN
 )
 
 // outbox is what this node has yet to tell the rest.
 type outbox struct {
-	mimic    bool // the metadata is to be that of version 1
-	stale    bool // memberlist has yet to take the profile
-	announce bool // every member is to be sent it
-	mourned  map[string]bool
+	mimic     bool // the metadata is to be that of version 1
+	stale     bool // memberlist has yet to take the profile
+	announce  bool // every member is to be sent it
+	introduce bool // those that may not know of this node are
+	mourned   map[string]bool
 }
 
 func (n *Node) profile() profile {
@@ -60,33 +63,46 @@ func (n *Node) Mimic(on bool) {
 // Mourn says that a member's port has refused a connection. Every member is
 // told, and asks for itself.
 func (n *Node) Mourn(name string) {
-	n.post(func(o *outbox) {
-		if len(o.mourned) < maxMembers {
-			o.mourned[name] = true
-		}
-	})
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if len(n.outbox.mourned) < maxMembers {
+		n.outbox.mourned[name] = true
+	}
+	signal(n.bereaved)
 }
 
-// keepTelling sends each member at most two notices in half a probe interval.
+// keepTelling sends each member at most one profile in half a probe interval.
 func (n *Node) keepTelling() {
-	half := n.scale * probeInterval / 2
-	for {
-		select {
-		case <-n.posted:
-		case <-n.ctx.Done():
-			return
-		}
+	for n.await(n.posted) {
 		n.control.Lock()
 		if n.ctx.Err() == nil {
 			n.tellProfile()
 		}
 		n.control.Unlock()
-		// Many see one death. Whoever draws the shortest pause speaks for all.
-		pause := rand.N(half)
+		n.sleep(n.scale * probeInterval / 2)
+	}
+}
+
+// keepMourning pauses at random before each obituary, since many see one death
+// and whoever is first speaks for all. The more members, the longer the pause.
+func (n *Node) keepMourning() {
+	for n.await(n.bereaved) {
+		n.mu.Lock()
+		span := n.scale * (probeInterval/2 + time.Duration(len(n.view.members))*mournerPause)
+		n.mu.Unlock()
+		pause := rand.N(span)
 		n.sleep(pause)
 		n.tellDeaths()
-		n.sleep(half - pause)
+		n.sleep(span - pause)
 	}
+}
+
+func (n *Node) await(c <-chan struct{}) (open bool) {
+	select {
+	case <-c:
+	case <-n.ctx.Done():
+	}
+	return n.ctx.Err() == nil
 }
 
 func (n *Node) sleep(d time.Duration) {
@@ -100,10 +116,10 @@ func (n *Node) sleep(d time.Duration) {
 func (n *Node) tellProfile() (told []profile) {
 	n.mu.Lock()
 	self, stale := n.self, n.outbox.stale
-	if n.outbox.announce && self.Card != "" {
-		told = n.view.audience()
+	if (n.outbox.announce || n.outbox.introduce) && self.Card != "" {
+		told = n.view.audience(!n.outbox.announce)
 	}
-	n.outbox.stale, n.outbox.announce = false, false
+	n.outbox.stale, n.outbox.announce, n.outbox.introduce = false, false, false
 	n.mu.Unlock()
 	if stale {
 		_ = n.list.Load().UpdateNode(time.Nanosecond) // it fails only to say that the news is not out yet
@@ -133,7 +149,7 @@ func (n *Node) tellDeaths() {
 	n.note(func(v *view) {
 		for name := range n.outbox.mourned {
 			if len(notice) > maxObituary {
-				signal(n.posted)
+				signal(n.bereaved)
 				break
 			}
 			delete(n.outbox.mourned, name)
@@ -142,7 +158,7 @@ func (n *Node) tellDeaths() {
 			}
 		}
 		if len(notice) > 1 {
-			audience = v.audience()
+			audience = v.audience(false)
 		}
 	})
 	for _, p := range audience {

@@ -41,7 +41,7 @@ func (d delegate) NotifyPingComplete(node *memberlist.Node, rtt time.Duration, p
 func (n *Node) noteProbe(start time.Time) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.probes.idleUntil = start.Add(n.scale * probeInterval * 19 / 20)
+	n.probes.idleUntil = start.Add(n.probeInterval() * 19 / 20)
 }
 
 // probeEnds returns a time by which any probe begun before now is over.
@@ -49,7 +49,7 @@ func (n *Node) probeEnds() time.Time {
 	stretch := time.Duration(1 + n.list.Load().GetHealthScore())
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	now, longest := time.Now(), stretch*n.scale*probeInterval*21/20
+	now, longest := time.Now(), stretch*n.probeInterval()*21/20
 	switch {
 	case now.Before(n.probes.idleUntil):
 		return now

@@ -17,6 +17,7 @@ import (
 const (
 	firstPause   = 100 * time.Millisecond // between attempts on one address
 	longestPause = time.Second
+	catchUpPause = time.Second
 	stall        = time.Second // after which the others may have buried this node
 )
 
@@ -28,7 +29,8 @@ const (
 	joinBurst      = 6
 	smallCluster   = 5
 	maxAttempts    = 16 // begun at one waking
-	maxPerName     = 3  // addresses of one host name that are joined at once
+	maxCatchUps    = 6
+	maxPerName     = 3 // addresses of one host name that are joined at once
 )
 
 // attempt is the state of one address that is being rejoined.
@@ -44,6 +46,7 @@ type attempt struct {
 // goroutine, so one that hangs delays no other.
 func (n *Node) keepJoined() {
 	attempts := map[string]*attempt{}
+	width := 1 // one seed is enough, if it is up
 	var stalled bool
 	var announced time.Time
 	for pause := firstPause; n.ctx.Err() == nil; pause = min(2*pause, longestPause/2) {
@@ -60,16 +63,23 @@ func (n *Node) keepJoined() {
 			}
 		}
 		attempts = wanted
+		rand.Shuffle(len(due), func(i, j int) { due[i], due[j] = due[j], due[i] })
 		slices.SortStableFunc(due, func(a, b *attempt) int { return a.due.Compare(b.due) })
-		for _, a := range due[:min(len(due), maxAttempts)] {
+		for _, a := range due[:min(len(due), width)] {
 			a.running.Store(true)
 			n.running.Go(func() { n.try(a) })
 		}
 
+		if width = min(4*width, maxAttempts); len(wanted) == 0 {
+			pause = min(2*pause, longestPause)
+		}
 		n.sleep(n.scale * pause)
-		if time.Since(now) > n.scale*(pause+stall) {
+		n.mu.Lock()
+		slack := n.scale * time.Duration(1+len(n.view.members)/crowd)
+		n.mu.Unlock()
+		if time.Since(now) > n.scale*pause+slack*stall {
 			stalled = true
-		} else if stalled && time.Since(announced) > n.scale*exchangeInterval/2 {
+		} else if stalled && time.Since(announced) > slack*exchangeInterval/2 {
 			stalled, announced = false, time.Now()
 			n.announce() // only now, lest it add to the load that stalls the node
 		}
@@ -77,6 +87,28 @@ func (n *Node) keepJoined() {
 }
 
 func (n *Node) announce() { n.post(func(o *outbox) { o.announce = true }) }
+
+func (n *Node) introduce() { n.post(func(o *outbox) { o.introduce = true }) }
+
+// catchUp is for members that start together, of whom each seed knew only some.
+// Datagrams would take long to bring the rest, so a newcomer swaps views with
+// one member after another for as long as its own keeps growing.
+func (n *Node) catchUp() {
+	for n.await(n.joined) {
+		for known, round := 0, 0; round < maxCatchUps; round++ {
+			n.sleep(n.scale * catchUpPause)
+			n.mu.Lock()
+			others := n.view.audience(false)
+			n.mu.Unlock()
+			if len(others) <= max(known, 1) || n.ctx.Err() != nil {
+				break
+			}
+			known = len(others)
+			n.join(others[rand.N(known)].at, false)
+			n.introduce()
+		}
+	}
+}
 
 func (n *Node) addressesToJoin() []string {
 	n.mu.Lock()
@@ -122,7 +154,8 @@ func (n *Node) join(at netip.AddrPort, alone bool) {
 	start := time.Now()
 	_, err := n.list.Load().Join([]string{at.String()}) // which logs its failure
 	if err == nil && alone {
-		n.announce()
+		n.introduce()
+		signal(n.joined)
 	}
 	if err != nil && time.Since(start) < n.scale*firstPause {
 		n.mu.Lock()

@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -22,8 +23,9 @@ type transport struct {
 	node    *Node
 	greeter *greet.Greeter
 	// Never closed: memberlist would spin on them.
-	packets chan *memberlist.Packet
-	streams chan net.Conn
+	packets   chan *memberlist.Packet
+	streams   chan net.Conn
+	datagrams atomic.Uint64
 }
 
 var _ memberlist.NodeAwareTransport = (*transport)(nil)
@@ -74,6 +76,7 @@ func (t *transport) readPackets() {
 		if err != nil || size == 0 || t.node.keyring != nil && buf[0] != sealed {
 			continue
 		}
+		t.datagrams.Add(1)
 		select {
 		case t.packets <- &memberlist.Packet{Buf: bytes.Clone(buf[:size]), From: from, Timestamp: time.Now()}:
 		case <-t.node.ctx.Done():
@@ -90,12 +93,12 @@ func (t *transport) DialAddressTimeout(to memberlist.Address, timeout time.Durat
 	if t.isCut(to) {
 		return nil, greet.ErrCut
 	}
-	d := net.Dialer{Deadline: time.Now().Add(timeout)}
+	d := net.Dialer{Timeout: t.node.scale * dialTimeout}
 	raw, err := d.DialContext(t.node.ctx, "tcp", to.Addr)
 	if err != nil {
 		return nil, err
 	}
-	_ = raw.SetDeadline(d.Deadline)
+	_ = raw.SetDeadline(time.Now().Add(timeout))
 	return t.open(raw, true)
 }
 

@@ -1,6 +1,8 @@
 package gossip
 
 import (
+	"iter"
+	"maps"
 	"net/netip"
 	"time"
 
@@ -16,8 +18,14 @@ const (
 	obituaryProbes = 25 // for which silence outweighs memberlist's word
 )
 
+// crowd is a number of members past which whatever costs all of them is done less often.
+const crowd = 50
+
 // maxAsks is how often a doubted boot is asked, half a probe interval apart.
 const maxAsks = 3
+
+// atOnce is before any other time, and not the zero that stands for never.
+var atOnce = time.Unix(0, 0)
 
 // boot is one run of a member. It is Alive while memberlist lists it, except
 // that a boot in doubt is asked, and then its answer or its silence decides.
@@ -29,6 +37,7 @@ type boot struct {
 	heard    time.Time // when it last spoke for itself
 	asks     int       // unanswered so far
 	answered bool      // it has spoken since memberlist last did
+	knows    bool      // it has been sent a notice, or has sent one
 	lapsed   bool      // it has been alive and unlisted for a while
 }
 
@@ -55,7 +64,7 @@ type review struct {
 	changes    []Member
 	ask        []profile
 	duplicates [][2]Member
-	again      bool // there is more to do in half a probe interval
+	again      time.Time // when there is more to do, if ever
 }
 
 func newView(self Member, interval time.Duration) view {
@@ -114,16 +123,16 @@ func (v *view) hear(p profile, now time.Time) {
 		return
 	}
 	b := v.merge(p)
-	b.Alive, b.answered, b.heard, b.asks = !b.closed, true, now, 0
+	b.Alive, b.answered, b.knows, b.heard, b.asks = !b.closed, true, true, now, 0
 	if delete(v.doubted, b); !b.listed {
-		v.doubted[b] = now.Add(recheckProbes * v.interval)
+		v.doubted[b] = v.recheck(now)
 	}
 }
 
 // doubt has a boot asked whether it is there.
 func (v *view) doubt(m Member) {
 	if b := v.find(m); b != nil && b.Alive && b.asks == 0 && m.Boot != v.self.Boot {
-		v.doubted[b] = time.Time{}
+		v.doubted[b] = atOnce
 	}
 }
 
@@ -143,8 +152,24 @@ func (v *view) review(now time.Time) (r review) {
 		v.reconcile(name, now, &r)
 	}
 	clear(v.dirty)
-	r.again = len(v.doubted)+len(v.contests) > 0
+	for _, dues := range []iter.Seq[time.Time]{maps.Values(v.doubted), maps.Values(v.contests)} {
+		for due := range dues {
+			if r.again.IsZero() || due.Before(r.again) {
+				r.again = due
+			}
+		}
+	}
 	return r
+}
+
+// pace is the step in which the view's timers fire. Every death wakes every
+// member, so in a large cluster one waking has to serve several.
+func (v *view) pace() time.Duration { return 1 + time.Duration(len(v.members)/crowd)*v.interval }
+
+// recheck returns when to ask again a boot that answers but is not listed. The
+// larger the cluster, the longer memberlist takes to hear of it.
+func (v *view) recheck(now time.Time) time.Time {
+	return now.Add(time.Duration(recheckProbes+len(v.members)/4) * v.interval)
 }
 
 // question counts asks and not time, so this node's own stall buries nobody.
@@ -155,7 +180,8 @@ func (v *view) question(b *boot, now time.Time, r *review) {
 		delete(v.doubted, b)
 	case b.asks == 0 && !v.inquiries.Take(now):
 		if b.listed || b.answered {
-			return // it can wait
+			v.doubted[b] = now.Add(recheckProbes * v.interval / 2) // it can wait
+			return
 		}
 		b.Alive = false // memberlist's word has to do
 	case b.asks < maxAsks:
@@ -171,110 +197,13 @@ func (v *view) question(b *boot, now time.Time, r *review) {
 	v.dirty[b.Name] = true
 }
 
-// reconcile decides who holds a name.
-func (v *view) reconcile(name string, now time.Time, r *review) {
-	was := v.members[name]
-	holder := v.find(was)
-	for id, b := range v.boots[name] {
-		switch {
-		case !b.Alive && !b.listed:
-			delete(v.boots[name], id)
-			delete(v.doubted, b)
-		case !b.Alive || b == holder || b.Boot == v.self.Boot:
-		case name == v.self.Name || holder != nil && holder.Alive:
-			v.contest(was, holder, b, now, r)
-		default:
-			holder = b
-		}
-	}
-	if len(v.boots[name]) == 0 {
-		delete(v.boots, name)
-	}
-	if name != v.self.Name && holder != nil && holder.Member != was && v.seat(holder.Member) {
-		r.changes = append(r.changes, holder.Member)
-	}
-}
-
-// contest tells a restart from a duplicate name, by asking both boots. Gossip
-// would take a second to bury the old one, and may yet bring back a stale one.
-func (v *view) contest(incumbent Member, holder, rival *boot, now time.Time, r *review) {
-	due, waiting := v.contests[rival.Name]
-	if !waiting {
-		due = now.Add(v.interval)
-	}
-	v.contests[rival.Name] = due
-	switch {
-	case rival.heard.IsZero():
-		if !waiting {
-			r.ask = append(r.ask, rival.profile)
-		}
-	case rival.Name == v.self.Name || holder.Boot == incumbent.Boot && holder.heard.After(rival.heard):
-		r.duplicates = append(r.duplicates, [2]Member{incumbent, rival.Member})
-		rival.heard = time.Time{}
-	default:
-		v.doubt(holder.Member)
-	}
-}
-
-// seat gives m its name in the view, if there is room.
-func (v *view) seat(m Member) bool {
-	if _, held := v.members[m.Name]; !held {
-		for name, other := range v.members {
-			if len(v.members) < maxMembers {
-				break
-			}
-			if !other.Alive {
-				v.forget(name)
-			}
-		}
-		if len(v.members) >= maxMembers {
-			return false
-		}
-	}
-	v.members[m.Name] = m
-	switch {
-	case m.Ephemeral:
-		v.forget(m.Name)
-	case m.Alive:
-		v.known[m.Name] = m.Addr
-	}
-	return true
-}
-
-func (v *view) remember(name, addr string) {
-	if _, known := v.known[name]; name != v.self.Name && (known || len(v.known) < maxMembers) {
-		v.known[name] = addr
-	}
-}
-
-func (v *view) forget(name string) {
-	delete(v.known, name)
-	if !v.members[name].Alive {
-		delete(v.members, name)
-	}
-}
-
-// strays returns the addresses of the members that memberlist should have and lacks.
-func (v *view) strays() (addrs []string) {
-	for name, addr := range v.known {
-		if !v.members[name].Alive {
-			addrs = append(addrs, addr)
-		}
-	}
-	for b := range v.doubted {
-		if b.lapsed && b.Alive {
-			addrs = append(addrs, b.at.String())
-		}
-	}
-	return addrs
-}
-
-// audience returns the other live boots that take notices.
-func (v *view) audience() (all []profile) {
+// audience returns the other live boots that take notices, or only those of
+// them that may not know of this one.
+func (v *view) audience(strangers bool) (all []profile) {
 	for _, boots := range v.boots {
 		for _, b := range boots {
-			if b.Alive && b.Card != "" && b.Boot != v.self.Boot {
-				all = append(all, b.profile)
+			if b.Alive && b.Card != "" && b.Boot != v.self.Boot && (!strangers || !b.knows) {
+				all, b.knows = append(all, b.profile), b.knows || strangers
 			}
 		}
 	}
@@ -288,8 +217,8 @@ func (v *view) restart(self Member, now time.Time) {
 	for name, boots := range v.boots {
 		v.dirty[name] = true
 		for _, b := range boots {
-			b.listed, b.Alive = false, b.Alive && b.Boot != v.self.Boot
-			b.answered, b.lapsed, v.doubted[b] = true, true, now.Add(recheckProbes*v.interval)
+			b.listed, b.knows, b.Alive = false, false, b.Alive && b.Boot != v.self.Boot
+			b.answered, b.lapsed, v.doubted[b] = true, true, v.recheck(now)
 		}
 	}
 	v.self, v.members[self.Name] = self, self

@@ -73,6 +73,31 @@ func TestObituaryIsCheckedAndLapses(t *testing.T) {
 	}
 }
 
+func TestLateNewsDoesNotReviveAClosedBoot(t *testing.T) {
+	s, a := newStory(), profileFor("a", 2)
+	last := a
+	last.closed, last.serial = true, 2
+	s.hear(last, s.now)
+	s.pass(1)
+	if s.list(a, true); len(s.pass(100)) > 0 {
+		t.Error("it came back")
+	}
+}
+
+func TestInquiriesAreRationed(t *testing.T) {
+	s := newStory()
+	for i := range uint64(1000) {
+		s.list(profileFor(fmt.Sprint(i), i+2), true)
+		s.pass(1)
+	}
+	for i := range uint64(1000) {
+		s.list(profileFor(fmt.Sprint(i), i+2), false)
+	}
+	if r := s.review(s.now); len(r.ask) != int(s.inquiries.Burst) || len(r.ask)+len(r.changes) != 1000 {
+		t.Errorf("%d are asked, and %d buried on memberlist's word", len(r.ask), len(r.changes))
+	}
+}
+
 func TestNothingRemainsOfEphemeralMembers(t *testing.T) {
 	s := newStory()
 	for i := range uint64(10_000) {
@@ -90,6 +115,7 @@ func TestNothingRemainsOfEphemeralMembers(t *testing.T) {
 			t.Fatalf("the changes are %+v", changes)
 		}
 	}
+	s.pass(2 * obituaryProbes)
 	if len(s.boots)+len(s.listedAt)+len(s.doubted)+len(s.contests)+len(s.known) > 0 || len(s.members) != 1 {
 		t.Errorf("%d boots and %d members remain", len(s.boots), len(s.members))
 	}
@@ -114,4 +140,19 @@ func FuzzNotice(f *testing.F) {
 			t.Errorf("%q is read as %+v", body, p)
 		}
 	})
+}
+
+func TestEachStrangerIsIntroducedOnce(t *testing.T) {
+	v, now := newView(Member{Name: "self", Boot: 1}, probeInterval), time.Now()
+	v.list(profile{Member: Member{Name: "listed", Boot: 2, Card: "card"}}, true)
+	v.hear(profile{Member: Member{Name: "heard", Boot: 3, Card: "card"}}, now)
+	if got := v.audience(true); len(got) != 1 || got[0].Name != "listed" {
+		t.Errorf("the strangers are %+v", got)
+	}
+	if again, all := v.audience(true), v.audience(false); len(again) != 0 || len(all) != 2 {
+		t.Errorf("then %d of %d are strangers", len(again), len(all))
+	}
+	if got := v.review(now).again; !got.Equal(now.Add(recheckProbes * probeInterval)) {
+		t.Errorf("the view wants to wake after %v, with nothing to do before its recheck", got.Sub(now))
+	}
 }

@@ -51,20 +51,20 @@ func signal(c chan<- struct{}) {
 
 // keepView does what the view wants done.
 func (n *Node) keepView() {
-	var again <-chan time.Time
+	again := time.NewTimer(0)
+	defer again.Stop()
 	for {
 		select {
 		case <-n.changed:
-		case <-again:
-			again = nil
+		case <-again.C:
 		case <-n.ctx.Done():
 			return
 		}
 		n.mu.Lock()
-		r := n.view.review(time.Now())
+		r, pace := n.view.review(time.Now()), n.view.pace()
 		n.mu.Unlock()
-		if r.again && again == nil {
-			again = time.After(n.scale * probeInterval / 2)
+		if !r.again.IsZero() {
+			again.Reset(time.Until(r.again.Add(pace - 1).Truncate(pace)))
 		}
 		for _, p := range r.ask {
 			n.ask(p)

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"sync"
 	"sync/atomic"
 
 	"github.com/nbac/nbac/internal/network/throttle"
@@ -152,6 +153,7 @@ type Greeter struct {
 	cut     func(name string) bool
 	custom  *tls.Config
 	derived atomic.Pointer[tls.Config]
+	turn    sync.Mutex // see turnTaker
 }
 
 // New checks cfg and returns its Greeter.

@@ -145,11 +145,17 @@ func (g *Greeter) authenticate(raw net.Conn, name string, dialled bool) (net.Con
 		cfg, kind = g.custom.Clone(), ErrCertificate
 		cfg.ServerName = name
 	}
-	conn := tls.Server(raw, cfg)
+	socket := &turnTaker{Conn: raw}
+	conn := tls.Server(socket, cfg)
 	if dialled {
-		conn = tls.Client(raw, cfg)
+		conn = tls.Client(socket, cfg)
 	}
-	err := conn.Handshake()
+	var err error
+	if g.custom != nil { // its callbacks may block
+		err = conn.Handshake()
+	} else {
+		err = socket.run(&g.turn, conn.Handshake)
+	}
 	if err == nil {
 		err = confirm(conn, g.checkName(conn, name))
 	}

@@ -50,7 +50,7 @@ func (all *backlogs) release(log uint64, c *conn) {
 		if c == nil || !c.push(kind(batch.frame[0]), batch.payload(), batch.messages) {
 			all.dropped.Add(uint64(batch.messages))
 		} else if batch.messages > 0 {
-			c.use()
+			c.use(busyTicks)
 		}
 	}
 }

@@ -13,6 +13,8 @@ type Gossip interface {
 	Mourn(name string)
 	// Retire says that this node will make no more links.
 	Retire()
+	// Datagrams counts those that have come.
+	Datagrams() uint64
 }
 
 // Rumor is what gossip holds of a member.

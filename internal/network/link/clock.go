@@ -1,6 +1,7 @@
 package link
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -12,21 +13,26 @@ const (
 )
 
 const (
-	busyTicks      = 40   // a link stays busy this long after data, and beats every tick
+	busyTicks      = 2    // a link is busy until this long after data
+	askTicks       = 2    // between requests for a heartbeat on a busy link
+	watchTicks     = 12   // and this long after Watch, which is repeated
+	lingerTicks    = 40   // a link that has carried no data is kept this long
 	wantTicks      = 100  // a peer is redialled and sought this long after a message for it
 	restTicks      = 600  // a link is kept this long after data
-	idleBeatTicks  = 20   // between heartbeats on an idle link
-	overdueTicks   = 25   // of silence, after which an idle link is probed as if busy
-	silenceTicks   = 12   // of silence on a busy link, after which it is dropped
+	idleBeatTicks  = 20   // between heartbeats on an idle link that gossip cannot watch
+	overdueTicks   = 25   // of silence, after which such a link is probed as if busy
+	silenceTicks   = 12   // of silence on a busy link, after which its peer is suspected
+	silentTicks    = 100  // of further silence, after which it is dropped
 	failingTicks   = 4    // of that silence, after which a way round it is sought
 	forgiveTicks   = 100  // after a failure, gossip has the say again on a peer that is not wanted
-	handshakeTicks = 60   // the longest dial, and the longest handshake
+	handshakeTicks = 60   // the longest dial, and the longest wait for a greeting
+	answeredTicks  = 200  // the longest handshake with a peer that has answered
 	redialTicks    = 20   // the longest pause between dials
 	backlogTicks   = 120  // how long messages wait for a link
 	searchTicks    = 200  // the longest pause between calls, and how long they are remembered
 	spliceTicks    = 200  // of silence, after which a relay hangs up
 	mimicTicks     = 1200 // how long gossip suits version 1 after the last such link
-	dozeTicks      = 5    // counted at one waking, while nothing is going on
+	dozeTicks      = 5    // counted at one waking, while links are up and idle
 	flushTicks     = 5    // how long Close tries to deliver what is queued
 )
 
@@ -53,12 +59,18 @@ func (c *clock) now() uint64 { return c.count.Load() }
 
 func (c *clock) ticks(count int) time.Duration { return time.Duration(count) * c.period }
 
-// run calls tick, which reports whether it wants the very next, until stop.
+// waking is one waking of the clock.
+type waking struct {
+	now, step uint64 // step is how many ticks have passed
+	idleBeat  bool   // idle links beat at this one
+}
+
+// run calls tick under mu, until stop. That says how many ticks may pass before the next call.
 //
 // What an idle node spends, it spends on waking. So it dozes through several
 // ticks at a time, and all nodes send their idle heartbeats as the wall clock
 // turns, so that those arrive together. A wrong wall clock spoils only that.
-func (c *clock) run(stop <-chan struct{}, tick func(now, step uint64, idleBeat bool) bool) {
+func (c *clock) run(stop <-chan struct{}, mu sync.Locker, tick func(waking) uint64) {
 	ticker := time.NewTicker(c.period)
 	defer ticker.Stop()
 	var turn time.Time
@@ -76,13 +88,15 @@ func (c *clock) run(stop <-chan struct{}, tick func(now, step uint64, idleBeat b
 		}
 		wall, last := time.Now(), turn
 		turn = wall.Truncate(c.ticks(idleBeatTicks))
-		now := c.count.Add(step)
-		wanted := tick(now, step, !turn.Equal(last))
+		mu.Lock()
+		now := c.advance(step)
+		next := tick(waking{now, step, !turn.Equal(last)})
+		mu.Unlock()
 
 		// Set first, so that rouse either sees it or is seen.
 		c.dozing.Store(true)
-		if doze := c.ticks(dozeTicks); !wanted && now >= c.awakeUntil.Load() {
-			step = dozeTicks
+		if doze := c.ticks(int(next)); next > 1 && now >= c.awakeUntil.Load() {
+			step = next
 			ticker.Reset(doze - wall.Sub(wall.Truncate(doze)))
 			continue
 		}
@@ -94,14 +108,30 @@ func (c *clock) run(stop <-chan struct{}, tick func(now, step uint64, idleBeat b
 	}
 }
 
-// rouse makes the clock count every tick for a while. It returns the last such tick.
-func (c *clock) rouse() uint64 {
-	until := c.now() + busyTicks
-	c.awakeUntil.Store(until)
+// advance ends a doze of so many ticks. Whoever has roused the clock meanwhile
+// has set a short deadline, which must not be charged with the time before it.
+func (c *clock) advance(step uint64) uint64 {
+	if c.now() < c.awakeUntil.Load() {
+		step = 1
+	}
+	return c.count.Add(step)
+}
+
+// rouse makes the clock count each of the next ticks. It returns the last of them.
+func (c *clock) rouse(ticks uint64) uint64 {
+	until := c.now() + ticks
+	raise(&c.awakeUntil, until)
 	if c.dozing.Load() {
 		signal(c.roused)
 	}
 	return until
+}
+
+// raise moves a deadline, but never back.
+func raise(deadline *atomic.Uint64, to uint64) {
+	for was := deadline.Load(); was < to && !deadline.CompareAndSwap(was, to); {
+		was = deadline.Load()
+	}
 }
 
 func signal(c chan<- struct{}) {

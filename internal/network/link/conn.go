@@ -2,7 +2,6 @@ package link
 
 import (
 	"bufio"
-	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -18,32 +17,36 @@ var (
 	errRejected = errors.New("bad message")
 )
 
+// traffic counts what was passed to Send.
+type traffic struct{ messages, bytes, dropped atomic.Uint64 }
+
 // conn is a connection past its handshake, with one reader and one writer.
 type conn struct {
-	node *Node
 	peer Identity
 	leg
-	born  uint64 // a tick
-	queue queue
-	wake  chan struct{} // the writer has work
+	silence
+	lease
+	traffic *traffic
 
-	beatDue                           atomic.Bool
-	last                              atomic.Uint32 // the kind of frame with which the writer is to end, once it has emptied the queue
-	written                           chan struct{} // closed when it has
-	expires                           uint64        // the tick at which a conn that is out of use is closed; under Node.mu
-	busyUntil, wantedUntil, keptUntil atomic.Uint64 // ticks
-	idle                              atomic.Bool   // this end could do without the link
-	peerBusy, peerIdle                atomic.Bool   // what its last heartbeat said
-	occupied                          atomic.Bool   // the reader is in the middle of a frame, or has not begun
-	quietTicks                        uint64        // belongs to the clock
+	born    uint64 // a tick
+	expires uint64 // the tick at which a conn that is out of use is closed; under Node.mu
+
+	queue   queue
+	wake    chan struct{} // the writer has work
+	beatDue atomic.Bool
+	last    atomic.Uint32 // the kind of frame with which the writer is to end, once it has emptied the queue
+	written chan struct{} // closed when it has
 
 	closing sync.Once
 	done    chan struct{}
 	cause   error // why done was closed
 }
 
-func (n *Node) newConn(peer Identity, l leg) *conn {
-	c := &conn{node: n, peer: peer, leg: l, wake: make(chan struct{}, 1), written: make(chan struct{}), done: make(chan struct{})}
+func newConn(peer Identity, l leg, clock *clock, term uint64, traffic *traffic) *conn {
+	c := &conn{
+		peer: peer, leg: l, silence: silence{clock: clock, socket: l.raw}, lease: lease{term: term}, traffic: traffic,
+		wake: make(chan struct{}, 1), written: make(chan struct{}), done: make(chan struct{}),
+	}
 	c.occupied.Store(true)
 	return c
 }
@@ -54,14 +57,14 @@ func (c *conn) close(cause error) {
 		c.cause = cause
 		_ = c.raw.Close()
 		for _, b := range c.queue.close() {
-			c.node.dropped.Add(uint64(b.messages))
+			c.traffic.dropped.Add(uint64(b.messages))
 		}
 		close(c.done)
 	})
 }
 
 func (c *conn) send(payload []byte, count int) bool {
-	c.use()
+	c.use(busyTicks)
 	return c.push(kindData, payload, count)
 }
 
@@ -70,14 +73,29 @@ func (c *conn) push(k kind, payload []byte, count int) bool {
 	return c.queue.push(k, payload, count)
 }
 
-// use says that there is a message for the peer.
-func (c *conn) use() {
-	c.hurry()
-	c.keep(c.node.idle)
-	c.wantedUntil.Store(c.node.clock.now() + wantTicks)
+// use says that there is a message for the peer, and makes the link busy.
+func (c *conn) use(ticks uint64) {
+	c.hurry(ticks)
+	now := c.clock.now()
+	c.renew(now)
+	raise(&c.wantedUntil, now+wantTicks)
 }
 
-func (c *conn) wanted(now uint64) bool { return now < c.wantedUntil.Load() }
+// tick reports whether the link needs every tick. It needs Node.mu.
+func (c *conn) tick(w waking, gossipWatches bool) bool {
+	if c.expires != 0 && w.now >= c.expires {
+		c.close(errReplaced)
+	}
+	if c.hopeless(w.now) {
+		c.close(errSilent)
+	}
+	// Relays hang up on a quiet link, and it takes heartbeats to agree on a rest.
+	due, fast := c.pass(w, gossipWatches && c.wire > 1 && c.via == "" && !c.idle.Load())
+	if due {
+		c.beat()
+	}
+	return fast
+}
 
 // windUp has the writer empty the queue and end with a last frame. It needs Node.mu.
 func (c *conn) windUp(last kind, now uint64) {
@@ -95,7 +113,8 @@ func (c *conn) beat() {
 
 func (c *conn) wakeWriter() { signal(c.wake) }
 
-func (c *conn) writeLoop() {
+// writeLoop says farewell at stop.
+func (c *conn) writeLoop(own *standing, stop <-chan struct{}) {
 	defer close(c.written)
 	var scratch []byte
 	for last := kind(0); last == 0; {
@@ -103,17 +122,15 @@ func (c *conn) writeLoop() {
 		case <-c.wake:
 			runtime.Gosched() // those who are ready to run may have more for this write
 			last = kind(c.last.Load())
-		case <-c.node.ctx.Done():
-			if last = kindGoodbye; c.wire > 1 && c.node.left.Load() {
-				last = kindLeft
-			}
+		case <-stop:
+			last = own.farewell(c.wire)
 		case <-c.done:
 			return
 		}
 		if last != 0 {
 			c.queue.seal()
 		}
-		err := c.flush(&scratch)
+		err := c.flush(own, &scratch)
 		if err == nil && last != 0 {
 			err = c.write(endFrame(startFrame(nil, last)))
 		}
@@ -124,11 +141,14 @@ func (c *conn) writeLoop() {
 	}
 }
 
-func (c *conn) flush(scratch *[]byte) error {
+func (c *conn) flush(own *standing, scratch *[]byte) error {
 	var written []byte
 	for {
 		if c.beatDue.Swap(false) {
-			*scratch = c.node.heartbeatFor(c).frame(*scratch)
+			*scratch = heartbeat{
+				counter: c.clock.now(), synced: own.synced(), leaving: own.leaving.Load(), busy: c.asking.Swap(false),
+				wire: c.wire, idle: c.idle.Load(),
+			}.frame(*scratch)
 			if err := c.write(*scratch); err != nil {
 				return err
 			}
@@ -138,8 +158,8 @@ func (c *conn) flush(scratch *[]byte) error {
 			return nil
 		}
 		if b.messages > 0 {
-			c.node.messages.Add(uint64(b.messages))
-			c.node.bytes.Add(uint64(len(b.payload())))
+			c.traffic.messages.Add(uint64(b.messages))
+			c.traffic.bytes.Add(uint64(len(b.payload())))
 		}
 		written = endFrame(b.frame)
 		if err := c.write(written); err != nil {
@@ -149,24 +169,24 @@ func (c *conn) flush(scratch *[]byte) error {
 }
 
 func (c *conn) write(frame []byte) error {
-	if c.node.greeter.IsCut(cmp.Or(c.via, c.name)) {
+	if c.cut() {
 		return nil
 	}
 	_, err := c.stream.Write(frame)
 	return err
 }
 
-func (c *conn) readLoop() {
+// readLoop hands each frame to hear, and returns once c is closed.
+func (c *conn) readLoop(hear func(*conn, kind, []byte) error) {
 	r := bufio.NewReaderSize(c.stream, batchSize)
 	var err error
 	for err == nil {
-		err = c.readFrame(r)
+		err = c.readFrame(r, hear)
 	}
 	c.close(err)
-	c.node.lose(c)
 }
 
-func (c *conn) readFrame(r *bufio.Reader) error {
+func (c *conn) readFrame(r *bufio.Reader, hear func(*conn, kind, []byte) error) error {
 	c.occupied.Store(false)
 	k, size, err := readHeader(r)
 	if err != nil {
@@ -174,8 +194,8 @@ func (c *conn) readFrame(r *bufio.Reader) error {
 	}
 	c.occupied.Store(true)
 	if k == kindData {
-		c.hurry()
-		c.keep(c.node.idle)
+		c.clock.rouse(busyTicks) // in case the frame or the handler is slow
+		c.renew(c.clock.now())
 	}
 	body, err := readBody(r, size)
 	if err != nil {
@@ -185,25 +205,6 @@ func (c *conn) readFrame(r *bufio.Reader) error {
 	case <-c.done: // frames that were buffered when the peer was refused or replaced
 		return net.ErrClosed
 	default:
+		return hear(c, k, body)
 	}
-	switch {
-	case k == kindGoodbye:
-		return errGoodbye
-	case k == kindLeft:
-		return errLeft
-	case k == kindRest:
-		return c.node.hearRest(c)
-	case c.node.closed(): // only waiting for the peer to hang up
-		return nil
-	case k == kindHeartbeat:
-		return c.node.hearHeartbeat(c, body)
-	case k == kindCall:
-		return c.node.hearCalls(c, body)
-	case k == kindAnswer:
-		return c.node.hearAnswers(body)
-	}
-	if err := c.node.handler.Receive(c.peer, body); err != nil {
-		return fmt.Errorf("%w: %w", errRejected, err)
-	}
-	return nil
 }

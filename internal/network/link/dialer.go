@@ -25,7 +25,7 @@ const (
 var allowances = [lanes]struct {
 	perSecond float64
 	atOnce    int
-}{messages: {200, 32}, introductions: {50, 4}, detours: {20, 8}, repairs: {5, 4}}
+}{messages: {200, 32}, introductions: {50, 4}, detours: {10, 8}, repairs: {5, 4}}
 
 // flight is a dial under way.
 type flight struct {

@@ -17,19 +17,22 @@ import (
 // log, the arbiter, answers last. It alone decides between two connections that
 // join the same boots, so the loser is closed before either end has used it,
 // and raises no suspicion.
-func (n *Node) handshake(socket *watchedConn, addr string, swapHellos func(*watchedConn) (leg, hello, error)) (Identity, error) {
+func (n *Node) handshake(socket *watchedConn, addr string, swapHellos func(*watchedConn) (arrival, error)) (Identity, error) {
 	stop := context.AfterFunc(n.ctx, func() { _ = socket.Close() })
 	defer stop()
-	l, theirs, err := swapHellos(socket)
-	if errors.Is(err, errSpliced) {
-		return Identity{}, err
+	a, err := swapHellos(socket)
+	if a.onward != nil {
+		if err = n.passOn(a); err == nil {
+			return Identity{}, nil
+		}
 	}
+	theirs := a.theirs
 	if err != nil || theirs.Identity == n.cfg.Self {
 		_ = socket.Close()
 		n.reportFailure(addr, err)
 		return theirs.Identity, err
 	}
-	c := n.newConn(theirs.Identity, l)
+	c := newConn(theirs.Identity, a.leg, n.clock, n.term, &n.traffic)
 	n.outwaitRival(theirs)
 	if n.cfg.Self.Log < theirs.Log {
 		err = n.arbitrate(c, theirs)
@@ -45,10 +48,13 @@ func (n *Node) handshake(socket *watchedConn, addr string, swapHellos func(*watc
 	if c.via != "" {
 		n.warn.Warn("reaching a peer through a relay", c.name, fmt.Errorf("the direct link is down, so it goes through %q", c.via))
 	}
-	n.running.Go(c.readLoop)
+	n.running.Go(func() {
+		c.readLoop(n.hearFrame)
+		n.lose(c)
+	})
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.dialer.tried(theirs.addr) // whoever dialled
+	n.tender.dialer.tried(theirs.addr) // whoever dialled
 	return theirs.Identity, nil
 }
 
@@ -58,7 +64,7 @@ func (n *Node) outwaitRival(h hello) {
 	n.await(2*silenceTicks, func() bool {
 		rival := n.view.rival(h)
 		if rival != nil {
-			n.want(rival.holder.Log)
+			n.tender.want(rival.holder.Log, busyTicks)
 		}
 		return rival == nil
 	})
@@ -87,12 +93,12 @@ func (n *Node) arbitrate(c *conn, h hello) error {
 			return
 		}
 		if p := n.view.logs[h.Log]; p != nil && p.conn != nil && !c.relieves(p.conn) {
-			p.conn.hurry() // the peer may be dialling because its end is dead
+			p.conn.hurry(busyTicks) // the peer may be dialling because its end is dead
 			ours.ruling = alreadyLinked
 			return
 		}
 		if err = n.register(c); err == nil {
-			n.adopt(c, h)
+			n.tender.adopt(c, h)
 		}
 	})
 	if err != nil {
@@ -132,7 +138,7 @@ func (n *Node) follow(c *conn, h hello) error {
 	}
 	n.update(func() {
 		if ours = n.view.judge(h); ours.ruling == welcome { // the view may have changed
-			n.adopt(c, h)
+			n.tender.adopt(c, h)
 		}
 	})
 	return n.conclude(h, ours, theirs)
@@ -148,7 +154,7 @@ func (n *Node) readVerdict(c *conn) (verdict, error) {
 
 // register puts c under the clock and under Close.
 func (n *Node) register(c *conn) error {
-	if n.closed() || n.failed.Load() {
+	if n.closed() || n.tender.retired {
 		return net.ErrClosed
 	}
 	n.conns[c] = true
@@ -157,49 +163,18 @@ func (n *Node) register(c *conn) error {
 
 // relieves reports whether c may take over from a link to the same boot. A relay
 // is dialled only when a link fails, and a direct link is better than any relay.
-// But a link that has only just been made has won a race.
+// But a link that has only just been made has won a race. A silent one has lost any.
 func (c *conn) relieves(old *conn) bool {
-	return (c.via != "" || old.via != "") && c.node.clock.now() >= old.born+failingTicks
-}
-
-// adopt makes c the link to the sender of h.
-//
-// The link that it replaces may still work. The arbiter adopts first, so it is
-// the other end that winds the old one up, and neither sees a gap.
-func (n *Node) adopt(c *conn, h hello) {
-	m := n.view.admit(h)
-	p := m.holder
-	c.born = n.clock.now()
-	if old := p.conn; old != nil {
-		old.expires = c.born + handshakeTicks
-		if n.cfg.Self.Log > h.Log {
-			old.windUp(kindGoodbye, c.born)
-		}
-		m.wantedUntil = max(m.wantedUntil, old.wantedUntil.Load())
-		c.keptUntil.Store(old.keptUntil.Load())
-	}
-	p.conn, m.detoured = c, c.via != ""
-	m.judged = m.alive && m.rumor.wire > 1 && m.rumor.Identity != h.Identity // gossip lags behind
-	if c.keep(min(busyTicks, n.idle)); m.wanted(c.born) {
-		c.use()
-	}
-	if c.wire == 1 {
-		n.mimic(c.born + mimicTicks)
-	}
-	n.backlogs.release(p.Log, c)
-	n.view.publish(m)
-	p.beatAt = c.born
-	n.view.news.beats = append(n.view.news.beats, p.Identity)
-	n.clock.rouse()
+	return old.silent() || (c.via != "" || old.via != "") && c.clock.now() >= old.born+failingTicks
 }
 
 func (n *Node) startWriter(c *conn) error {
 	if err := c.raw.SetDeadline(time.Time{}); err != nil {
 		return err
 	}
-	c.raw.watched = true
+	c.raw.report = func(silent bool) { n.hearSilence(c, silent) }
 	c.beat() // Leaving may have changed since the hello
-	n.running.Go(c.writeLoop)
+	n.running.Go(func() { c.writeLoop(&n.own, n.ctx.Done()) })
 	return nil
 }
 

@@ -1,98 +1,124 @@
 package link
 
 import (
-	"errors"
+	"context"
 	"fmt"
 	"net"
 	"time"
+
+	"github.com/nbac/nbac/internal/network/greet"
 )
 
 // leg is a connection past its greeting.
 type leg struct {
 	raw    *watchedConn
-	stream net.Conn // raw, or TLS on top of it
-	name   string   // of the node at the other end of stream
-	wire   uint8    // the version spoken with it
-	via    string   // of the node at the other end of raw, if that is a relay
+	stream net.Conn    // raw, or TLS on top of it
+	name   string      // of the node at the other end of stream
+	wire   uint8       // the version spoken with it
+	via    string      // of the node at the other end of raw, if that is a relay
+	cut    func() bool // what is written to raw is to vanish
 }
 
-// errSpliced says that a connection was for another node, and is being relayed.
-var errSpliced = errors.New("relayed")
+// porter makes connections, and takes them as far as the hellos. It judges nobody.
+type porter struct {
+	greeter *greet.Greeter
+	clock   *clock
+	own     *standing
+}
 
-func (n *Node) greet(raw *watchedConn, dialled bool) (leg, error) {
-	_ = raw.SetDeadline(time.Now().Add(n.clock.ticks(handshakeTicks)))
-	s, err := n.greeter.Greet(raw, dialled)
-	return leg{raw: raw, stream: s.Stream, name: s.Name, wire: s.Version}, err
+// arrival is a connection on which a peer has said who it is, or where it wants to go.
+type arrival struct {
+	leg
+	theirs hello
+	onward []string // if set there was no hello, and the connection is to be relayed
+}
+
+func (p *porter) dial(ctx context.Context, addr string) (net.Conn, error) {
+	// Heartbeats do the work of TCP's keep-alive.
+	d := net.Dialer{Timeout: p.clock.ticks(handshakeTicks), KeepAlive: -1}
+	return d.DialContext(ctx, "tcp", addr)
+}
+
+func (p *porter) greet(raw *watchedConn, dialled bool) (leg, error) {
+	now := time.Now()
+	_ = raw.SetDeadline(now.Add(p.clock.ticks(handshakeTicks)))
+	raw.extension = now.Add(p.clock.ticks(answeredTicks))
+	s, err := p.greeter.Greet(raw, dialled)
+	return leg{raw: raw, stream: s.Stream, name: s.Name, wire: s.Version, cut: func() bool { return p.greeter.IsCut(s.Name) }}, err
 }
 
 // greetThrough greets the far end of the chain that l is part of.
-func (n *Node) greetThrough(l leg, dialled bool) (far leg, err error) {
-	s, err := n.greeter.GreetRelayed(l.stream, dialled)
-	return leg{raw: l.raw, stream: s.Stream, name: s.Name, wire: s.Version, via: l.name}, err
+func (p *porter) greetThrough(l leg, dialled bool) (far leg, err error) {
+	s, err := p.greeter.GreetRelayed(l.stream, dialled)
+	return leg{raw: l.raw, stream: s.Stream, name: s.Name, wire: s.Version, via: l.name, cut: l.cut}, err
 }
 
 // open swaps hellos as the end that dialled, which speaks first.
-func (n *Node) open(socket *watchedConn, route []string) (leg, hello, error) {
-	l, err := n.greet(socket, true)
+func (p *porter) open(socket *watchedConn, route []string) (a arrival, err error) {
+	a.leg, err = p.greet(socket, true)
 	if err == nil && route != nil {
-		if err = askRelay(l, route); err == nil {
-			l, err = n.greetThrough(l, true)
+		if err = askRelay(a.leg, route); err == nil {
+			a.leg, err = p.greetThrough(a.leg, true)
 		}
 	}
 	if err == nil {
-		err = n.sayHello(l)
+		err = p.sayHello(a.leg)
 	}
 	if err != nil {
-		return leg{}, hello{}, err
+		return a, err
 	}
-	_, body, err := readHandshake(l.stream, kindHello)
-	if err != nil {
-		return leg{}, hello{}, err
+	_, body, err := readHandshake(a.stream, kindHello)
+	if err == nil {
+		a.theirs, err = a.checkHello(body)
 	}
-	theirs, err := l.checkHello(body)
-	return l, theirs, err
+	return a, err
 }
 
 // accept swaps hellos as the end that was dialled.
-func (n *Node) accept(socket *watchedConn) (leg, hello, error) {
-	l, err := n.greet(socket, false)
-	if err != nil {
-		return leg{}, hello{}, err
+func (p *porter) accept(socket *watchedConn) (a arrival, err error) {
+	if a.leg, err = p.greet(socket, false); err != nil {
+		return a, err
 	}
-	k, body, err := readHandshake(l.stream, kindHello, kindRoute)
+	k, body, err := readHandshake(a.stream, kindHello, kindRoute)
 	if err == nil && k == kindRoute {
-		if l, err = n.followRoute(l, body); err == nil {
-			_, body, err = readHandshake(l.stream, kindHello)
+		route, err := decodeRoute(body)
+		if err != nil {
+			return a, err
 		}
+		if len(route) > 0 {
+			return arrival{leg: a.leg, onward: route}, nil
+		}
+		return p.acceptThrough(a.leg)
 	}
 	if err != nil {
-		return leg{}, hello{}, err
+		return a, err
 	}
+	return p.answerHello(a.leg, body)
+}
+
+// acceptThrough is accept for the far end of a chain that stops here.
+func (p *porter) acceptThrough(l leg) (arrival, error) {
+	l, err := p.greetThrough(l, false)
+	if err != nil {
+		return arrival{}, err
+	}
+	_, body, err := readHandshake(l.stream, kindHello)
+	if err != nil {
+		return arrival{}, err
+	}
+	return p.answerHello(l, body)
+}
+
+func (p *porter) answerHello(l leg, body []byte) (arrival, error) {
 	theirs, err := l.checkHello(body)
-	if err != nil {
-		return leg{}, hello{}, err
+	if err == nil {
+		err = p.sayHello(l)
 	}
-	return l, theirs, n.sayHello(l)
+	return arrival{leg: l, theirs: theirs}, err
 }
 
-// followRoute relays l, or greets its far end if the route stops here.
-func (n *Node) followRoute(l leg, body []byte) (leg, error) {
-	route, err := decodeRoute(body)
-	if err != nil {
-		return leg{}, err
-	}
-	if len(route) == 0 {
-		return n.greetThrough(l, false)
-	}
-	if err := n.relay(l, route); err != nil {
-		return leg{}, err
-	}
-	return leg{}, errSpliced
-}
-
-func (n *Node) sayHello(l leg) error {
-	own := hello{n.cfg.Self, n.cfg.Addr, n.cfg.OpenedAt, n.cfg.Synced(), n.leaving.Load(), l.wire, n.cfg.Stateless, n.cfg.Offers}
-	_, err := l.stream.Write(own.frame())
+func (p *porter) sayHello(l leg) error {
+	_, err := l.stream.Write(p.own.hello(l.wire).frame())
 	return err
 }
 

@@ -40,10 +40,11 @@ type host struct {
 // overheard records what a Node asks of gossip.
 type overheard struct{ mimic atomic.Bool }
 
-func (o *overheard) Mimic(on bool) { o.mimic.Store(on) }
-func (*overheard) SetCard(string)  {}
-func (*overheard) Mourn(string)    {}
-func (*overheard) Retire()         {}
+func (o *overheard) Mimic(on bool)   { o.mimic.Store(on) }
+func (*overheard) SetCard(string)    {}
+func (*overheard) Mourn(string)      {}
+func (*overheard) Datagrams() uint64 { return 0 }
+func (*overheard) Retire()           {}
 
 func newHost(t testing.TB, cfg Config, onReceive func(Identity, []byte) error) *host {
 	t.Helper()

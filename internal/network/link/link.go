@@ -1,11 +1,12 @@
 // Package link carries messages between members, and says which it suspects.
 //
-// Gossip tells it who the members are and which are alive (view.go, member.go).
-// A link, one authenticated TCP connection, is made when there is something to
-// send (dial.go, handshake.go), and closed when it has long been idle (rest.go).
-// While it is up, its silence is a sharper detector than gossip (silence.go).
-// Where a direct link fails, the node searches for a route through other peers
-// (search.go), and they relay the link (relay.go) until it can be direct again.
+// Gossip tells it who the members are and which are alive (view.go, member.go,
+// admit.go). A link, one authenticated TCP connection, is made when there is
+// something to send (tender.go, hello.go, handshake.go), and closed when it has
+// long been idle (rest.go). While it is in use, its silence is a sharper detector
+// than gossip (silence.go). Where a direct link fails, the node searches for a
+// route through other peers (search.go), and they relay the link (relay.go) until
+// it can be direct again.
 //
 // A message may be lost: queues are bounded, and are emptied when a connection
 // breaks. The sender resends from its own state when Handler.Heartbeat says
@@ -59,7 +60,7 @@ type Handler interface {
 	PeerChanged(Peer)
 	// Heartbeat says that a peer's heartbeat counter rose. It comes at each new
 	// link and at the end of a suspicion, and otherwise at most once a tick. For a
-	// trusted peer with no link it comes in turn, for a few of them each second.
+	// trusted peer with no link in use it comes in turn, for a few of them each second.
 	Heartbeat(from Identity)
 	// Fatal says, once, that this node must stop. The error matches ErrRestored
 	// or ErrRefused.

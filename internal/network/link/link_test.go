@@ -42,6 +42,18 @@ func TestVersion1Conversation(t *testing.T) {
 	eventually(t, "a has left", func() bool { return b.Peers()[0].Left && b.Peers()[0].Wire == 1 })
 }
 
+func TestVersion2Conversation(t *testing.T) {
+	t.Parallel()
+	g, b := pinned(t, "version2.txt"), newHost(t, self("b", 20), nil)
+	a := dialScript(t, b, g["greeting"], g["hello"], golden(t)["welcome"], g["heartbeat"], g["left"])
+	a.awaitHangUp()
+	want := Peer{
+		Identity: Identity{"a", 1, 2, 3}, Addr: "a-somewhere", Synced: 7,
+		Suspected: true, Leaving: true, Left: true, Wire: 2, Stateless: true, Offers: "abc",
+	}
+	eventually(t, "a has left", func() bool { return slices.Equal(b.Peers(), []Peer{want}) })
+}
+
 // Version 1 repeats a call until each neighbor is known to have it.
 func TestVersion1CallIsAcknowledgedAndAnswered(t *testing.T) {
 	t.Parallel()
@@ -147,7 +159,7 @@ func TestBadHandshakeIsDropped(t *testing.T) {
 		client, server := net.Pipe()
 		go func() { _, _ = io.Copy(io.Discard, client) }()
 		go func() { _, _ = client.Write(slices.Concat(say...)) }()
-		if _, _, err := b.accept(&watchedConn{Conn: server}); !errors.Is(err, errMalformed) && !errors.Is(err, errNoRoute) {
+		if _, err := b.handshake(&watchedConn{Conn: server}, name, b.porter.accept); !errors.Is(err, errMalformed) && !errors.Is(err, errNoRoute) {
 			t.Errorf("%s: %v", name, err)
 		}
 		_ = server.Close()
@@ -225,7 +237,7 @@ func TestStuckReceiverIsNotSuspectedAndItsQueueIsBounded(t *testing.T) {
 
 func TestBacklogsAreBounded(t *testing.T) {
 	t.Parallel()
-	n, err := New(Config{Self: Identity{Name: "a"}, Addr: "127.0.0.1:1"})
+	n, err := New(Config{Self: Identity{Name: "a"}, Addr: "127.0.0.1:1", Gossip: &overheard{}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -240,8 +252,8 @@ func TestBacklogsAreBounded(t *testing.T) {
 	if got := n.Stats().Dropped; got != 3 {
 		t.Errorf("%d dropped, want one for each bound: peers, a message's size, and all bytes", got)
 	}
-	n.tick(n.clock.count.Add(backlogTicks), 1, false)
-	if got := n.Stats().Dropped; got != maxPeers+4 || len(n.backlogs.byLog)+n.backlogs.size != 0 {
+	n.tick(waking{n.clock.count.Add(backlogTicks), 1, false})
+	if got := n.Stats().Dropped; got != maxPeers+4 || len(n.tender.backlogs.byLog)+n.tender.backlogs.size != 0 {
 		t.Errorf("%d dropped once all had expired", got)
 	}
 }
@@ -287,4 +299,17 @@ func BenchmarkStream(b *testing.B) {
 			from.Send(20, msg)
 		}
 	})
+}
+
+func TestSilentPeerIsSuspectedAndTrustedAgainOnTheSameConnection(t *testing.T) {
+	t.Parallel()
+	b := newHost(t, self("b", 20), nil)
+	a := linkScript(t, b)
+	a.say(golden(t)["data"])
+	eventually(t, "suspicion", func() bool { return !b.trusts("a") })
+	if b.Send(1, []byte("x")); b.Stats().Dropped != 1 {
+		t.Error("a message for a suspect was taken")
+	}
+	a.say(golden(t)["heartbeat"])
+	eventually(t, "trust", func() bool { return b.trusts("a") })
 }

@@ -42,6 +42,7 @@ type attempt struct {
 	relaying     bool         // a dial through a relay is under way
 	due, pause   uint64       // of the next direct dial; pause grows with each that fails
 	waitingSince uint64       // when a message began to wait for a dial; 0 if none does
+	sluggish     bool         // its host took the last dial, and then it was too slow
 	hope         bool         // the member has since been heard from
 }
 
@@ -50,14 +51,22 @@ func (m *member) vouched() bool {
 	return m.alive && m.holder != nil && m.rumor.wire > 1 && m.rumor.Identity == m.holder.Identity && !m.holder.left
 }
 
-// suspected is the failure detector. A link that talks has the last word.
+// suspected is the failure detector. A link has the last word.
 // Without one gossip has it, unless this node has just found otherwise.
 func (m *member) suspected() bool {
-	return m.holder == nil || m.holder.conn == nil && (m.failedAt != 0 || !m.vouched())
+	if m.holder != nil && m.holder.conn != nil {
+		return m.holder.conn.silent()
+	}
+	return m.failedAt != 0 || !m.vouched()
 }
 
 // cold reports whether m is trusted, and has no link.
 func (m *member) cold() bool { return !m.suspected() && m.holder.conn == nil }
+
+// unheard reports whether m is trusted on gossip's word alone.
+func (m *member) unheard() bool {
+	return m.cold() || !m.suspected() && m.vouched() && m.holder.conn.quiet >= idleBeatTicks
+}
 
 // stranger reports whether gossip holds a boot alive that only a link can make
 // a member, or tell why it is none. One of version 1 needs its link for good.
@@ -103,7 +112,8 @@ func (m *member) need(now uint64, deaf bool) (addr string, l lane) {
 	return "", 0
 }
 
-// missed reports whether a way round to m is to be sought.
+// missed reports whether a way round to m is to be sought. None is if m can be
+// reached and is frozen or overloaded, since a search would only add to that.
 func (m *member) missed(now uint64) bool {
 	p := m.holder
 	switch {
@@ -111,7 +121,7 @@ func (m *member) missed(now uint64) bool {
 		return false
 	case p != nil && p.conn != nil:
 		return m.wanted(now) || m.stranger()
-	case m.socket != nil && m.socket.heard.Load(): // slow, but on its way
+	case m.sluggish || m.socket != nil && m.socket.connected.Load() && m.pause == 0:
 		return false
 	case m.waitingSince != 0:
 		return m.pause > 0 || now >= m.waitingSince+failingTicks
@@ -130,6 +140,10 @@ func (m *member) overdue(now uint64) bool {
 	return m.waitingSince != 0 && now >= m.waitingSince+patience
 }
 
+func (m *member) unlink() {
+	m.holder.conn, m.wantedUntil = nil, max(m.wantedUntil, m.holder.conn.wantedUntil.Load())
+}
+
 func (m *member) fail(now uint64) {
 	if m.failedAt == 0 {
 		m.failedAt = now
@@ -141,9 +155,9 @@ func (m *member) public() Peer {
 	p := m.holder
 	public := Peer{
 		Identity: p.Identity, Addr: p.addr, Synced: p.synced, Suspected: m.suspected(), Leaving: p.leaving || p.left,
-		Left: p.left && p.conn == nil, Wire: p.wire, Stateless: p.stateless, Offers: p.offers,
+		Left: p.left && m.suspected(), Wire: p.wire, Stateless: p.stateless, Offers: p.offers,
 	}
-	if p.conn != nil {
+	if p.conn != nil && !public.Suspected {
 		public.Via = p.conn.via
 	}
 	return public

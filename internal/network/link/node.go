@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"sync"
-	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 
@@ -14,40 +13,35 @@ import (
 	"github.com/nbac/nbac/internal/network/throttle"
 )
 
-// Node is one end of all its links. It is safe for concurrent use.
+// Node is one end of all its links. It joins parts that each own their state,
+// runs their goroutines, and tells the handler. It is safe for concurrent use.
 type Node struct {
 	cfg     Config
 	clock   *clock
-	idle    uint64 // ticks for which a link is kept after data
-	greeter *greet.Greeter
+	term    uint64 // ticks for which a link is kept after data
 	log     hclog.Logger
 	warn    *throttle.Logger
 	handler Handler // set by Start
 
-	ctx      context.Context // ends at Close
-	cancel   context.CancelFunc
-	running  sync.WaitGroup
-	untended chan struct{}
+	ctx     context.Context // ends at Close
+	cancel  context.CancelFunc
+	running sync.WaitGroup
 
-	leaving, left, failed    atomic.Bool
-	messages, bytes, dropped atomic.Uint64
-	splices                  atomic.Int64
+	own     standing
+	porter  porter
+	relay   relay
+	traffic traffic
 
 	// order is held while the view changes and the handler hears of it. No method
 	// that the handler may call takes it, so whoever holds a lock that the handler
 	// is waiting for may call them too.
 	order sync.Mutex
 
-	mu         sync.RWMutex
-	conns      map[*conn]bool
-	view       view
-	dialer     dialer
-	search     search
-	backlogs   backlogs
-	searches   uint64
-	beatDue    bool   // peers with no link are owed heartbeats
-	probedAt   uint64 // the tick at which one of gossip's probes was last answered
-	mimicUntil uint64
+	mu        sync.RWMutex
+	conns     map[*conn]bool
+	view      view
+	grapevine grapevine
+	tender    tender
 }
 
 // New checks cfg and returns a Node that does nothing until Start.
@@ -77,14 +71,19 @@ func New(cfg Config) (*Node, error) {
 		cfg.Synced = func() uint64 { return cfg.OpenedAt }
 	}
 	n := &Node{
-		cfg: cfg, clock: newClock(cfg.WAN), idle: restTicks, greeter: greeter, log: cfg.Logger, warn: throttle.New(cfg.Logger),
-		untended: make(chan struct{}, 1), conns: map[*conn]bool{},
-		view: newView(cfg.card(), cfg.Roster), dialer: newDialer(cfg), search: newSearch(cfg.Self),
+		cfg: cfg, clock: newClock(cfg.WAN), term: restTicks, log: cfg.Logger, warn: throttle.New(cfg.Logger),
+		own: standing{first: cfg.card(), synced: cfg.Synced}, conns: map[*conn]bool{},
+		view: newView(cfg.card(), cfg.Roster), grapevine: grapevine{gossip: cfg.Gossip},
 	}
 	if cfg.Idle > 0 {
-		n.idle = uint64(cfg.Idle / n.clock.period)
+		n.term = uint64(cfg.Idle / n.clock.period)
 	}
-	n.backlogs = backlogs{byLog: map[uint64]*backlog{}, dropped: &n.dropped}
+	n.porter = porter{greeter, n.clock, &n.own}
+	n.relay = relay{porter: &n.porter, running: &n.running}
+	n.tender = tender{
+		view: &n.view, clock: n.clock, grapevine: &n.grapevine, dialer: newDialer(cfg), search: newSearch(cfg.Self),
+		backlogs: backlogs{byLog: map[uint64]*backlog{}, dropped: &n.traffic.dropped}, due: make(chan struct{}, 1),
+	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	return n, nil
 }
@@ -102,49 +101,47 @@ func (n *Node) Start(h Handler) error {
 		return errors.New("already started")
 	}
 	n.handler = h
-	n.clock.rouse()
-	n.wakeTender()
-	n.running.Go(func() { n.clock.run(n.ctx.Done(), n.tick) })
+	n.clock.rouse(redialTicks)
+	n.tender.wake()
+	n.running.Go(func() { n.clock.run(n.ctx.Done(), &n.mu, n.tick) })
 	n.running.Go(n.keepTending)
 	return nil
 }
 
-// tick lets step ticks pass, and reports whether some link wants the very next.
-// It never waits for the handler or the network, so heartbeats go on whatever
-// those do.
-func (n *Node) tick(now, step uint64, idleBeat bool) (wanted bool) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
+// tick returns how many ticks may pass before the next call. It never waits for
+// the handler or the network, so heartbeats go on whatever those do.
+func (n *Node) tick(w waking) uint64 {
+	n.grapevine.pass(w.now)
+	fast := false
 	for c := range n.conns {
-		if idleBeat {
-			n.restIfIdle(c, now)
+		m := n.view.linkedBy(c)
+		watched := m != nil && n.grapevine.watches(m, w.now)
+		if m != nil && w.idleBeat {
+			n.restIfIdle(c, watched, w.now)
 		}
-		if wanted = c.tick(now, step, idleBeat) || wanted; c.failing() && n.view.held(c.peer.Log) != nil {
-			n.view.member(c.peer.Name)
-		}
-	}
-	n.backlogs.expire(now)
-	if idleBeat {
-		n.beatDue = true
-		if n.search.expire(now); now >= n.mimicUntil {
-			n.mimic(0)
+		if fast = c.tick(w, watched) || fast; m != nil && c.failing() {
+			n.view.open[m] = true
 		}
 	}
-	if idleBeat || len(n.view.open)+len(n.dialer.line) > 0 {
-		n.wakeTender()
+	switch tending := n.tender.pass(w); {
+	case fast:
+		return 1
+	case tending || len(n.conns) > 0:
+		return dozeTicks
 	}
-	return wanted
+	return idleBeatTicks
 }
 
-// Accept takes over a connection that a peer dialled, and returns when its
-// handshake has ended.
-func (n *Node) Accept(raw net.Conn) {
-	if !n.enter() {
-		_ = raw.Close()
-		return
+func (n *Node) restIfIdle(c *conn, gossipWatches bool, now uint64) {
+	if c.wire == 1 {
+		n.grapevine.mimic(now)
 	}
-	defer n.running.Done()
-	_, _ = n.handshake(&watchedConn{Conn: raw}, raw.RemoteAddr().String(), n.accept) // which logs its failure
+	if !gossipWatches { // it would have to take over
+		c.keep(now, forgiveTicks)
+	}
+	if c.over(now, c.wire > 1 && !c.silent()) {
+		n.tender.rest(c)
+	}
 }
 
 // enter makes Close wait for the caller, unless the node is not running.
@@ -165,20 +162,20 @@ func (n *Node) Stats() Stats {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	return Stats{
-		Messages: n.messages.Load(), Bytes: n.bytes.Load(), Dropped: n.dropped.Load(),
-		Links: len(n.conns), Dials: n.dialer.begun, Searches: n.searches, Relaying: int(n.splices.Load()),
+		Messages: n.traffic.messages.Load(), Bytes: n.traffic.bytes.Load(), Dropped: n.traffic.dropped.Load(),
+		Links: len(n.conns), Dials: n.tender.dialer.begun, Searches: n.tender.searches, Relaying: int(n.relay.splices.Load()),
 	}
 }
 
 // SetSecrets replaces the secrets. Links that are up stay up.
-func (n *Node) SetSecrets(secrets [][]byte) error { return n.greeter.SetSecrets(secrets) }
+func (n *Node) SetSecrets(secrets [][]byte) error { return n.porter.greeter.SetSecrets(secrets) }
 
 // SetLeaving sets what peers see as Peer.Leaving.
 func (n *Node) SetLeaving(leaving bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.leaving.Store(leaving)
-	n.reissueCard()
+	n.own.leaving.Store(leaving)
+	n.cfg.Gossip.SetCard(n.own.card().encode())
 	for c := range n.conns {
 		c.beat()
 	}
@@ -188,14 +185,8 @@ func (n *Node) SetLeaving(leaving bool) {
 func (n *Node) SetLeft() {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.left.Store(true)
-	n.reissueCard()
-}
-
-func (n *Node) reissueCard() {
-	c := n.cfg.card()
-	c.leaving, c.left = n.leaving.Load(), n.left.Load()
-	n.cfg.Gossip.SetCard(c.encode())
+	n.own.left.Store(true)
+	n.cfg.Gossip.SetCard(n.own.card().encode())
 }
 
 // fail tells the handler, once, that this node must stop. It makes no new link
@@ -203,7 +194,11 @@ func (n *Node) reissueCard() {
 func (n *Node) fail(kind error, peer, reason string) {
 	n.order.Lock()
 	defer n.order.Unlock()
-	if !n.closed() && !n.failed.Swap(true) {
+	n.mu.Lock()
+	first := !n.tender.retired
+	n.tender.retired = true
+	n.mu.Unlock()
+	if first && !n.closed() {
 		n.cfg.Gossip.Retire()
 		n.handler.Fatal(fmt.Errorf("%w: %q says: %s", kind, peer, reason))
 	}

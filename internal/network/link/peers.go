@@ -2,7 +2,6 @@ package link
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 )
 
@@ -33,8 +32,13 @@ func (n *Node) Hear(r Rumor) {
 		return
 	}
 	defer n.running.Done()
-	n.update(func() { n.view.hear(r.card(), r.Alive, n.clock.now()) })
-	n.wakeTender()
+	n.update(func() {
+		if m := n.view.members[r.Name]; m != nil && !m.alive && r.Alive {
+			n.tender.search.renew(n.clock.now())
+		}
+		n.view.hear(r.card(), r.Alive, n.clock.now())
+	})
+	n.tender.wake()
 }
 
 // HearPosition takes how far a member's log has synced, from its answer to one
@@ -42,48 +46,9 @@ func (n *Node) Hear(r Rumor) {
 func (n *Node) HearPosition(r Rumor, synced uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.probedAt = n.clock.now()
 	id := r.card().Identity
 	if p := n.view.logs[id.Log]; p != nil && p.Identity == id {
 		p.synced = max(p.synced, synced)
-	}
-}
-
-// deaf reports whether gossip's probes have long gone unanswered, as when UDP is blocked.
-func (n *Node) deaf(now uint64) bool { return now >= n.probedAt+forgiveTicks }
-
-// lose takes a closed connection out of the view. A peer that is needed is
-// suspected at once, unless another connection has taken over.
-func (n *Node) lose(c *conn) {
-	lost := false
-	n.update(func() {
-		delete(n.conns, c)
-		m, now := n.view.held(c.peer.Log), n.clock.now()
-		if m == nil || m.holder.conn != c {
-			return
-		}
-		p, goodbye := m.holder, errors.Is(c.cause, errGoodbye)
-		p.conn, m.wantedUntil = nil, max(m.wantedUntil, c.wantedUntil.Load())
-		m.due = max(m.due, c.born+failingTicks) // a link that breaks at once is not remade at once
-		p.left = p.left || errors.Is(c.cause, errLeft) || c.wire == 1 && p.leaving && goodbye
-		if goodbye || m.wanted(now) || !m.vouched() {
-			m.fail(now)
-			lost = !p.leaving && !goodbye
-		} else {
-			m.check = !errors.Is(c.cause, errSilent) && c.via == ""
-		}
-		n.view.review(n.view.member(m.name), now)
-	})
-	n.clock.rouse()
-	n.wakeTender()
-	switch {
-	case n.closed():
-	case errors.Is(c.cause, errMalformed), errors.Is(c.cause, errRejected):
-		n.warn.Warn("dropped a link that carried bad data", c.peer.Name, c.cause)
-	case lost:
-		n.warn.Warn("lost the link to a peer", c.peer.Name, c.cause)
-	default:
-		n.log.Debug("link closed", "peer", c.peer.Name, "cause", c.cause)
 	}
 }
 
@@ -108,7 +73,7 @@ func (n *Node) Refuse(log uint64, reason string) (name string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.view.refused[log] = reason
-	n.backlogs.release(log, nil)
+	n.tender.backlogs.release(log, nil)
 	for c := range n.conns {
 		if c.peer.Log == log {
 			c.close(ErrRefused)
@@ -117,7 +82,7 @@ func (n *Node) Refuse(log uint64, reason string) (name string) {
 	if m := n.view.held(log); m != nil {
 		name = m.name
 		n.view.dismiss(m)
-		n.wakeTender()
+		n.tender.wake()
 	}
 	delete(n.view.logs, log)
 	return name
@@ -132,12 +97,12 @@ func (n *Node) Forget(log uint64) (name string) {
 	if m != nil && !m.suspected() {
 		return ""
 	}
-	n.backlogs.release(log, nil)
+	n.tender.backlogs.release(log, nil)
 	if m == nil {
 		return ""
 	}
 	n.view.dismiss(m)
-	n.wakeTender()
+	n.tender.wake()
 	return m.name
 }
 

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -30,40 +32,32 @@ func askRelay(l leg, route []string) error {
 	return err
 }
 
-// relay extends the chain that has come as far as in. It serves only peers that
-// have a link with this node, and dials only such peers.
-func (n *Node) relay(in leg, route []string) (err error) {
-	var f *flight
-	var addr string
-	n.mu.Lock()
-	if next := n.view.holder(route[0]); next.direct() && n.view.holder(in.name).direct() {
-		f, addr = n.dialer.begin(detours, n.clock.now(), time.Now()), next.addr
-	}
-	n.mu.Unlock()
-	if f == nil {
-		return errNoRoute
-	}
-	defer func() {
-		n.mu.Lock()
-		defer n.mu.Unlock()
-		n.dialer.end(f)
-	}()
-	load := n.splices.Add(1)
+// relay splices the chains that pass through a node.
+type relay struct {
+	porter  *porter
+	running *sync.WaitGroup
+	splices atomic.Int64
+}
+
+// extend takes the chain that has come as far as in on to addr, where the first
+// of route is, and keeps it until either end hangs up or ctx ends.
+func (r *relay) extend(ctx context.Context, in leg, addr string, route []string) (err error) {
+	load := r.splices.Add(1)
 	defer func() {
 		if err != nil {
-			n.splices.Add(-1)
+			r.splices.Add(-1)
 		}
 	}()
 	if load > maxSplices {
 		return fmt.Errorf("%w: already relaying %d links", errNoRoute, maxSplices)
 	}
-	socket, err := n.dialTCP(addr)
+	socket, err := r.porter.dial(ctx, addr)
 	if err != nil {
 		return err
 	}
 	hangUp := func() { _, _ = in.raw.Close(), socket.Close() }
-	stop := context.AfterFunc(n.ctx, hangUp)
-	out, err := n.greet(&watchedConn{Conn: socket}, true)
+	stop := context.AfterFunc(ctx, hangUp)
+	out, err := r.porter.greet(&watchedConn{Conn: socket}, true)
 	if err == nil {
 		err = askRelay(out, route)
 	}
@@ -72,33 +66,33 @@ func (n *Node) relay(in leg, route []string) (err error) {
 		hangUp()
 		return err
 	}
-	n.running.Go(func() {
-		n.pump(in, out)
+	r.running.Go(func() {
+		r.pump(in, out)
 		hangUp()
 	})
-	n.running.Go(func() {
-		n.pump(out, in)
+	r.running.Go(func() {
+		r.pump(out, in)
 		hangUp()
 		stop()
-		n.splices.Add(-1)
+		r.splices.Add(-1)
 	})
 	return nil
 }
 
-// pump copies one way. Even an idle link beats, so a long silence means that
+// pump copies one way. A relayed link beats even when idle, so a long silence means that
 // the ends are gone.
-func (n *Node) pump(from, to leg) {
+func (r *relay) pump(from, to leg) {
 	buf := make([]byte, batchSize/2)
 	var renewed time.Time
 	for cut := false; ; {
-		if now := time.Now(); now.Sub(renewed) > n.clock.ticks(idleBeatTicks) {
+		if now := time.Now(); now.Sub(renewed) > r.porter.clock.ticks(idleBeatTicks) {
 			renewed = now
-			deadline := now.Add(n.clock.ticks(spliceTicks))
+			deadline := now.Add(r.porter.clock.ticks(spliceTicks))
 			_, _ = from.raw.SetReadDeadline(deadline), to.raw.SetWriteDeadline(deadline)
 		}
 		size, err := from.stream.Read(buf)
 		// A stream with a hole in it is of no use, so a cut is for good.
-		if cut = cut || n.greeter.IsCut(to.name); !cut && size > 0 {
+		if cut = cut || to.cut(); !cut && size > 0 {
 			if _, err := to.stream.Write(buf[:size]); err != nil {
 				return
 			}

@@ -1,65 +1,34 @@
 package link
 
-import "errors"
-
-// A link that neither end has a use for is put to rest, with no message lost
-// and no suspicion raised. Each end says in its heartbeats whether it could do
-// without the link. Once both can, either stops sending on it and writes a last
-// frame, the other does the same, and each hangs up when it has both.
+import (
+	"errors"
+	"sync/atomic"
+)
 
 var errRested = errors.New("the link was idle")
 
-// keep holds off the link's rest for at least so many ticks.
-func (c *conn) keep(ticks uint64) {
-	if until := c.node.clock.now() + ticks; until > c.keptUntil.Load() {
-		c.keptUntil.Store(until)
-	}
+// lease says for how long a link is kept.
+//
+// One that neither end has a use for is put to rest, with no message lost and no
+// suspicion raised. Each end says in its heartbeats whether it could do without
+// the link. Once both can, either stops sending on it and writes a last frame,
+// the other does the same, and each hangs up when it has both.
+type lease struct {
+	term                   uint64        // ticks for which data keeps it
+	wantedUntil, keptUntil atomic.Uint64 // ticks
+	idle, peerIdle         atomic.Bool   // each end could do without it
 }
 
-// restIfIdle is called under Node.mu, before each idle heartbeat.
-func (n *Node) restIfIdle(c *conn, now uint64) {
-	m := n.view.held(c.peer.Log)
-	if m == nil || m.holder.conn != c {
-		return
-	}
-	if c.wire == 1 {
-		n.mimic(now + mimicTicks)
-	}
-	// Gossip has to take over the watch, and cannot if its probes go unanswered.
-	if !m.vouched() || n.probedAt == 0 || n.deaf(now) {
-		c.keep(forgiveTicks)
-	}
-	idle := c.wire > 1 && now >= c.keptUntil.Load()
-	if c.idle.Store(idle); idle && c.peerIdle.Load() {
-		n.rest(c)
-	}
-}
+// keep holds off the link's rest for so many ticks, or for its term if that is less.
+func (l *lease) keep(now, ticks uint64) { raise(&l.keptUntil, now+min(ticks, l.term)) }
 
-// rest takes c out of use, under Node.mu.
-func (n *Node) rest(c *conn) {
-	if m := n.view.held(c.peer.Log); m != nil && m.holder.conn == c {
-		m.holder.conn, m.wantedUntil = nil, max(m.wantedUntil, c.wantedUntil.Load())
-		n.view.open[m] = true
-		n.wakeTender()
-	}
-	c.windUp(kindRest, n.clock.now())
-}
+func (l *lease) renew(now uint64) { raise(&l.keptUntil, now+l.term) }
 
-func (n *Node) hearRest(c *conn) error {
-	n.mu.Lock()
-	n.rest(c)
-	n.mu.Unlock()
-	select {
-	case <-c.written:
-	case <-c.done:
-	}
-	return errRested
-}
+func (l *lease) wanted(now uint64) bool { return now < l.wantedUntil.Load() }
 
-// mimic has gossip speak so that version 1 understands, until the given tick.
-func (n *Node) mimic(until uint64) {
-	if (until == 0) != (n.mimicUntil == 0) {
-		n.cfg.Gossip.Mimic(until != 0)
-	}
-	n.mimicUntil = until
+// over settles what the next heartbeats say, and reports whether both ends are idle.
+func (l *lease) over(now uint64, dispensable bool) bool {
+	idle := dispensable && now >= l.keptUntil.Load()
+	l.idle.Store(idle)
+	return idle && l.peerIdle.Load()
 }

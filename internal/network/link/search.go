@@ -34,7 +34,7 @@ type search struct {
 
 // neighborhood is what a search needs of the view.
 type neighborhood interface {
-	helpers(count int, except []string) []string
+	helpers(count int, except []string, wide bool) []string
 	adjacent(name string) bool
 }
 
@@ -78,7 +78,8 @@ var rounds = [...]struct {
 }{{3, 0, 4}, {6, 0, 8}, {6, 1, 20}, {6, 3, 40}, {6, maxRoute - 2, 80}, {6, maxRoute - 2, searchTicks}}
 
 const (
-	narrowRounds = 2    // all that is spent on a peer that gossip holds dead
+	linkedRounds = 2    // all that is spent while a link may yet speak again
+	deadRounds   = 4    // all that is spent on a peer that gossip holds dead
 	fanOut       = 3    // helpers to whom a helper passes a call
 	maxCalls     = 1024 // remembered at once
 	maxCallees   = 128  // names in one call
@@ -93,14 +94,14 @@ func newSearch(self Identity) search {
 	}
 }
 
-// pursue calls name if that is due.
-func (s *search) pursue(name string, alive bool, near neighborhood, now uint64, wall time.Time) []letter {
+// pursue calls name if that is due, and fewer than so many rounds have passed.
+func (s *search) pursue(name string, most int, near neighborhood, now uint64, wall time.Time) []letter {
 	q := s.quests[name]
 	if q == nil {
 		q = &quest{}
 		s.quests[name] = q
 	}
-	if now < q.due || !alive && q.round >= narrowRounds || !s.own.Take(wall) {
+	if now < q.due || q.round >= most || !s.own.Take(wall) {
 		return nil
 	}
 	r := rounds[min(q.round, len(rounds)-1)]
@@ -108,7 +109,17 @@ func (s *search) pursue(name string, alive bool, near neighborhood, now uint64, 
 	s.seq++
 	c := call{callID{s.self.name, s.seq}, r.hops, []string{name}, []string{s.self.name}}
 	s.calls[c.callID] = now + searchTicks
-	return c.letters(near.helpers(r.helpers, c.to))
+	return c.letters(near.helpers(r.helpers, c.to, q.round > 1))
+}
+
+// renew starts the searches that have grown wide afresh, since a member that was
+// dead is back, and may be the way to others.
+func (s *search) renew(now uint64) {
+	for _, q := range s.quests {
+		if q.round >= deadRounds {
+			q.round, q.due = 0, min(q.due, now+redialTicks)
+		}
+	}
 }
 
 func (c call) letters(to []string) (letters []letter) {
@@ -144,7 +155,7 @@ func (s *search) hearCall(from string, c call, near neighborhood, now uint64, wa
 	next := slices.Clone(c.to)
 	if c.hops > 0 && slices.ContainsFunc(c.to, func(name string) bool { return !near.adjacent(name) }) {
 		c.hops = min(c.hops, maxRoute-2) - 1
-		next = append(next, near.helpers(fanOut, slices.Concat(c.to, c.got))...)
+		next = append(next, near.helpers(fanOut, slices.Concat(c.to, c.got), false)...)
 	}
 	return append(letters, c.letters(next)...)
 }

@@ -10,7 +10,7 @@ import (
 
 var errSilent = errors.New("the link fell silent")
 
-// watchedConn fails a Read when the peer has been silent for too long.
+// watchedConn says when the peer has been silent for too long, and when it speaks again.
 //
 // The clock only pokes it. The reader itself counts each poke that finds it
 // waiting on an empty socket, so no time counts in which it was starved of CPU
@@ -18,71 +18,116 @@ var errSilent = errors.New("the link fell silent")
 // the silence.
 type watchedConn struct {
 	net.Conn
-	heard   atomic.Bool  // a byte came since the clock last looked
-	pokes   atomic.Int32 // how many the Read under way has counted
-	grace   atomic.Int32 // how many more than silenceTicks it may count
-	watched bool         // the handshake is over, so a timeout is a poke
+	connected atomic.Bool  // a dial has got as far as the peer's host
+	heard     atomic.Bool  // a byte came since the clock last looked
+	pokes     atomic.Int32 // how many the Read under way has counted
+	grace     atomic.Int32 // how many more than silenceTicks it may count
+	// extension is the deadline from the first byte on. To give up on a peer that
+	// is only slow would waste its work, and ask for more.
+	extension time.Time
+	// report is set once the handshake is over. From then on a timeout is a poke.
+	report func(silent bool)
 }
 
 func (w *watchedConn) poke() { _ = w.SetReadDeadline(time.Unix(1, 0)) }
 
 func (w *watchedConn) Read(b []byte) (int, error) {
-	for ; w.pokes.Load() < silenceTicks+w.grace.Load(); w.pokes.Add(1) {
+	for silent := false; ; {
 		n, err := w.Conn.Read(b)
 		if n > 0 {
+			if !w.extension.IsZero() {
+				_, w.extension = w.SetDeadline(w.extension), time.Time{}
+			}
 			w.heard.Store(true)
 			w.pokes.Store(0)
-			w.grace.Store(0)
+			if w.grace.Store(0); silent {
+				w.report(false)
+			}
 		}
-		if !w.watched || !errors.Is(err, os.ErrDeadlineExceeded) {
+		if w.report == nil || !errors.Is(err, os.ErrDeadlineExceeded) {
 			return n, err
 		}
 		if err := w.SetReadDeadline(time.Time{}); err != nil || n > 0 {
 			return n, err
 		}
+		if w.pokes.Add(1) >= silenceTicks+w.grace.Load() && !silent {
+			silent = true
+			w.report(true)
+		}
 	}
-	return 0, errSilent
 }
 
-// hurry makes the link busy: both ends beat every tick, and silence is counted.
-func (c *conn) hurry() { c.busyUntil.Store(c.node.clock.rouse()) }
+// silence is one link's failure detector, and sets the pace of its heartbeats.
+//
+// A heartbeat costs as much as a message, and most transactions are over within
+// a tick. So the end that has sent data asks for a heartbeat once, and goes on
+// asking only while it gets none, or while the peer is watched.
+type silence struct {
+	clock  *clock
+	socket *watchedConn
 
-func (c *conn) busy() bool { return c.node.clock.now() < c.busyUntil.Load() }
+	busyUntil atomic.Uint64 // a tick
+	asking    atomic.Bool   // the next heartbeat is to ask for one in return
+	occupied  atomic.Bool   // the reader is in the middle of a frame, or has not begun
+
+	// Under Node.mu.
+	quiet       uint64 // ticks since the last byte
+	busy        bool   // silence was counted at the last tick
+	askedAt     uint64 // a tick
+	silentSince uint64 // the tick since which the peer is suspected, or 0
+}
+
+// hurry makes the link busy for so many ticks, and then until the peer is heard:
+// this end asks for heartbeats, and counts silence.
+func (s *silence) hurry(ticks uint64) { raise(&s.busyUntil, s.clock.rouse(ticks)) }
 
 // failing reports whether the link has been silent for long enough to seek a
 // relay, which can then take over before the peer is suspected.
-func (c *conn) failing() bool { return c.raw.pokes.Load() >= failingTicks }
+func (s *silence) failing() bool { return s.socket.pokes.Load() >= failingTicks }
 
-// spare gives a relay more time to take over from a failing link, since the
-// peer has been heard from by another way. A dead peer never earns this.
-func (c *conn) spare() {
-	if c.failing() {
-		c.raw.grace.Store(silenceTicks)
+// silent reports whether the peer is suspected for its silence.
+func (s *silence) silent() bool { return s.silentSince != 0 }
+
+// hopeless reports whether the link has been silent for too long to keep.
+func (s *silence) hopeless(now uint64) bool { return s.silent() && now >= s.silentSince+silentTicks }
+
+func (s *silence) setSilent(silent bool, now uint64) {
+	if s.silentSince, s.quiet = 0, 0; silent {
+		s.silentSince = now
 	}
 }
 
-// tick reports whether the link beats every tick.
-func (c *conn) tick(now, step uint64, idleBeat bool) bool {
-	if c.expires != 0 && now >= c.expires {
-		c.close(errReplaced)
+// spare gives a relay more time to take over from a failing link, since the
+// peer has been heard from by another way. A dead peer never earns this.
+func (s *silence) spare() {
+	if s.failing() {
+		s.socket.grace.Store(silenceTicks)
 	}
-	if c.raw.heard.Swap(false) {
-		c.quietTicks = 0
-	} else if c.quietTicks += step; c.quietTicks > overdueTicks {
-		c.hurry()
+}
+
+// pass reports whether a heartbeat is due, and whether the link needs every
+// tick. A link whose peer gossip watches says nothing unless it is busy.
+func (s *silence) pass(w waking, gossipWatches bool) (due, fast bool) {
+	if s.silent() {
+		if w.idleBeat {
+			s.asking.Store(true)
+		}
+		return w.idleBeat, false
 	}
-	if c.failing() {
-		c.hurry() // so that the count runs to its end
+	if s.quiet += w.step; s.socket.heard.Swap(false) {
+		s.quiet = 0
 	}
-	busy := c.busy()
-	if busy && c.quietTicks > 0 {
-		c.raw.poke()
+	overdue := s.quiet > overdueTicks && !gossipWatches
+	s.busy = w.now < s.busyUntil.Load() || s.busy && s.quiet > 0 || overdue
+	if s.busy && s.quiet > 0 {
+		s.socket.poke()
 	}
-	// While the reader is occupied it cannot see that the peer wants fast
-	// heartbeats, so the peer gets them anyway.
-	fast := busy || c.occupied.Load() || c.peerBusy.Load()
-	if fast || idleBeat {
-		c.beat()
+	if s.busy && w.now >= s.askedAt+askTicks {
+		s.askedAt, due = w.now, true
+		s.asking.Store(true)
 	}
-	return fast
+	// While the reader is occupied it cannot see that the peer is asking, so the
+	// peer gets heartbeats anyway.
+	occupied := s.occupied.Load()
+	return due || occupied || w.idleBeat && !gossipWatches, s.busy || occupied
 }

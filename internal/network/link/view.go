@@ -1,14 +1,13 @@
 package link
 
 import (
-	"fmt"
 	"maps"
 	"slices"
 )
 
 const (
 	maxPeers = 4096 // the most names, and the most logs, that a node remembers
-	maxBeats = 32   // heartbeats made up at one time for peers that have no link
+	maxBeats = 32   // heartbeats made up at one time for peers that send none
 )
 
 // view is the table of members. It does no I/O, and has no lock or clock.
@@ -79,6 +78,14 @@ func (v *view) held(log uint64) *member {
 	return nil
 }
 
+// linkedBy returns the member whose link c is, if it is one's.
+func (v *view) linkedBy(c *conn) *member {
+	if m := v.held(c.peer.Log); m != nil && m.holder.conn == c {
+		return m
+	}
+	return nil
+}
+
 func (v *view) holder(name string) *peer {
 	if m := v.members[name]; m != nil {
 		return m.holder
@@ -87,6 +94,10 @@ func (v *view) holder(name string) *peer {
 }
 
 func (v *view) dismiss(m *member) {
+	if c := m.holder.conn; c != nil {
+		c.close(errSilent)
+		m.holder.conn = nil
+	}
 	if m.holder.stateless { // it has no directory to restore
 		delete(v.logs, m.holder.Log)
 	}
@@ -111,85 +122,6 @@ func (v *view) publish(m *member) {
 	v.news.changes = append(v.news.changes, m.public())
 }
 
-// judge rules on whether the sender of h may be a member.
-func (v *view) judge(h hello) verdict {
-	ruling := v.judgeLog(h)
-	if rival := v.rival(h); ruling.ruling == welcome && rival != nil {
-		return duplicate(h, rival.holder.addr)
-	}
-	return ruling
-}
-
-func (v *view) judgeLog(h hello) verdict {
-	if reason, ok := v.refused[h.Log]; ok {
-		return verdict{refused, reason}
-	}
-	if h.Name == v.self.Name || h.Log == v.self.Log {
-		return duplicate(h, v.self.addr)
-	}
-	// Rule 7: a log that has lost what it synced has forgotten its promises.
-	if p := v.logs[h.Log]; p != nil && p.Boot != h.Boot && (h.Starts <= p.Starts || h.openedAt < p.synced) {
-		return verdict{restored, fmt.Sprintf("the log of %q was at position %d in start %d, but start %d found it at %d",
-			h.Name, p.synced, p.Starts, h.Starts, h.openedAt)}
-	}
-	if v.members[h.Name] == nil && len(v.members) >= maxPeers {
-		return verdict{tooManyPeers, fmt.Sprintf("%q already has %d peers", v.self.Name, maxPeers)}
-	}
-	return verdict{ruling: welcome}
-}
-
-func duplicate(h hello, holder string) verdict {
-	return verdict{duplicateName, fmt.Sprintf("%q at %s has the name or the log of the running node at %s", h.Name, h.addr, holder)}
-}
-
-// rival returns another boot, still trusted, with the name or the log in h. One
-// with no link, whose very address the newcomer has, is none.
-func (v *view) rival(h hello) *member {
-	for _, m := range []*member{v.members[h.Name], v.held(h.Log)} {
-		if m != nil && !m.suspected() && m.holder.Identity != h.Identity && (!m.cold() || m.holder.addr != h.addr) {
-			return m
-		}
-	}
-	return nil
-}
-
-// admit makes the sender of h, which judge has welcomed, the holder of its name.
-func (v *view) admit(h hello) *member {
-	m, p := v.member(h.Name), v.logs[h.Log]
-	for _, old := range []*member{m, v.held(h.Log)} {
-		if old != nil && old.holder != nil && old.holder.Identity != h.Identity {
-			// The boot is over. The handler hears so also of a log that loses its name unseen.
-			old.holder.seen = old.holder.seen || old.holder != p
-			old.fail(1)
-			v.publish(old)
-			v.dismiss(old)
-		}
-	}
-	if p == nil {
-		v.makeRoom()
-		p = &peer{}
-	}
-	if p.Identity != h.Identity {
-		p.counter, p.left, m.detoured = 0, false, false
-	}
-	h.synced = max(h.synced, p.synced)
-	p.hello, p.seen = h, true
-	v.logs[h.Log], m.holder = p, p
-	m.failedAt, m.check, m.attempt = 0, false, attempt{socket: m.socket, relaying: m.relaying}
-	return m
-}
-
-func (v *view) makeRoom() {
-	for log, p := range v.logs {
-		if len(v.logs) < maxPeers {
-			return
-		}
-		if v.held(log) == nil && p.conn == nil {
-			delete(v.logs, log)
-		}
-	}
-}
-
 // hear takes what gossip now says of a name.
 func (v *view) hear(c card, alive bool, now uint64) {
 	if v.members[c.Name] == nil && (!alive || len(v.members) >= maxPeers) {
@@ -209,7 +141,7 @@ func (v *view) hear(c card, alive bool, now uint64) {
 		p.leaving, p.left = c.leaving || p.leaving && !was.leaving, p.left || c.left
 	}
 	if p := m.holder; p != nil && p.conn != nil && !m.vouched() {
-		p.conn.hurry() // it is dropped unless it answers
+		p.conn.hurry(busyTicks) // it is dropped unless it answers
 	}
 	v.review(m, now)
 }
@@ -225,7 +157,7 @@ func (v *view) review(m *member, now uint64) {
 		m.fail(now)
 	}
 	if m.cold() && m.waitingSince == 0 && now >= max(m.errandUntil, m.due) {
-		m.pause = 0
+		m.pause, m.sluggish = 0, false
 	}
 	if v.believable(m) {
 		v.admit(m.rumor.hello)
@@ -233,40 +165,42 @@ func (v *view) review(m *member, now uint64) {
 	v.publish(m)
 }
 
-// believable reports whether the card in m's rumor is enough to admit its boot.
-func (v *view) believable(m *member) bool {
-	c, p := m.rumor, v.logs[m.rumor.Log]
-	switch {
-	case !m.alive || m.judged || c.left || c.wire == 1 || c.certified || v.self.certified:
-		return false
-	case p != nil && p.Identity == c.Identity && (p.left || p.seen && m.holder == p):
-		return false
-	case m.holder == nil && m.failedAt != 0: // forgotten, and gossip lags behind
-		return false
+// hearHeartbeat tells the handler if the sender's counter has risen. Heartbeats
+// that piled up during a stall count as one.
+func (v *view) hearHeartbeat(c *conn, h heartbeat, now uint64) {
+	m := v.linkedBy(c)
+	if m == nil {
+		return
 	}
-	// Gossip has asked both boots before it gives one the other's name.
-	rival := v.rival(c.hello)
-	return v.judgeLog(c.hello).ruling == welcome && (rival == nil || rival == m && m.cold())
+	p := m.holder
+	p.synced, p.leaving = max(p.synced, h.synced), h.leaving
+	v.publish(m)
+	if h.counter > p.counter && p.beatAt != now {
+		p.beatAt = now
+		v.news.beats = append(v.news.beats, p.Identity)
+	}
+	p.counter = max(p.counter, h.counter)
 }
 
 // beat makes up heartbeats for a few of the peers that only gossip holds alive,
-// each in its turn. A peer that is needed gets a link, and real ones.
+// each in its turn. A peer that is needed has a busy link, and real ones.
 func (v *view) beat() {
 	if len(v.turn) == 0 {
 		v.turn = slices.Collect(maps.Keys(v.members))
 	}
 	count := min(len(v.turn), maxBeats)
 	for _, name := range v.turn[:count] {
-		if m := v.members[name]; m != nil && m.cold() {
+		if m := v.members[name]; m != nil && m.unheard() {
 			v.news.beats = append(v.news.beats, m.holder.Identity)
 		}
 	}
 	v.turn = v.turn[count:]
 }
 
-// helpers picks trusted members at random: first those with a direct link, and
-// among those the durable, since they have the most links themselves.
-func (v *view) helpers(count int, except []string) []string {
+// helpers picks members at random among those with a direct link, the durable
+// first since they have the most links themselves. If those are none, or too few
+// for a wide search, it adds one that would have to be dialled.
+func (v *view) helpers(count int, except []string, wide bool) []string {
 	var durable, stateless, cold []string
 	for name, m := range v.members {
 		switch p := m.holder; {
@@ -280,7 +214,10 @@ func (v *view) helpers(count int, except []string) []string {
 			durable = append(durable, name)
 		}
 	}
-	all := slices.Concat(durable, stateless, cold)
+	all := append(durable, stateless...)
+	if len(cold) > 0 && (wide || len(all) == 0) {
+		all = append(all, cold[0])
+	}
 	return all[:min(len(all), count)]
 }
 

@@ -3,6 +3,7 @@ package link
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strings"
 	"syscall"
@@ -19,7 +20,7 @@ func still(t *testing.T) *Node {
 		t.Fatal(err)
 	}
 	n.handler = &host{view: map[string]Peer{}}
-	n.failed.Store(true) // so it dials nobody
+	n.tender.retired = true // so it dials nobody
 	t.Cleanup(n.Close)
 	return n
 }
@@ -30,7 +31,7 @@ func rumorOf(name string, log uint64, alive bool) Rumor {
 }
 
 func (n *Node) pass(ticks uint64) {
-	n.tick(n.clock.count.Add(ticks), ticks, true)
+	n.tick(waking{n.clock.count.Add(ticks), ticks, true})
 	n.update(n.tend)
 }
 
@@ -44,7 +45,7 @@ func TestNothingRemainsOfStatelessMembers(t *testing.T) {
 		}
 		n.Send(log, []byte("x"))
 		if log%2 == 0 { // forgotten before gossip knows
-			n.dialled(n.view.members[name], n.Peers()[0].Identity, Identity{}, syscall.ECONNREFUSED)
+			n.tender.dialled(n.view.members[name], n.Peers()[0].Identity, Identity{}, syscall.ECONNREFUSED)
 			n.Forget(log)
 			n.pass(1)
 		}
@@ -52,8 +53,8 @@ func TestNothingRemainsOfStatelessMembers(t *testing.T) {
 		n.Forget(log)
 		n.pass(1)
 	}
-	if v := n.view; len(v.logs)+len(v.members)+len(v.open)+len(n.backlogs.byLog)+len(n.search.quests) > 0 {
-		t.Errorf("%d logs, %d members and %d backlogs remain", len(v.logs), len(v.members), len(n.backlogs.byLog))
+	if v := n.view; len(v.logs)+len(v.members)+len(v.open)+len(n.tender.backlogs.byLog)+len(n.tender.search.quests) > 0 {
+		t.Errorf("%d logs, %d members and %d backlogs remain", len(v.logs), len(v.members), len(n.tender.backlogs.byLog))
 	}
 }
 
@@ -62,10 +63,10 @@ func TestFailedDials(t *testing.T) {
 	n.Hear(rumorOf("a", 2, true))
 	m := n.view.members["a"]
 	n.Watch(2)
-	if n.dialled(m, m.holder.Identity, Identity{}, errors.New("no route to host")); m.suspected() {
+	if n.tender.dialled(m, m.holder.Identity, Identity{}, errors.New("no route to host")); m.suspected() {
 		t.Error("a dial that the network failed left no time for a relay")
 	}
-	if n.dialled(m, m.holder.Identity, Identity{}, syscall.ECONNREFUSED); !m.suspected() {
+	if n.tender.dialled(m, m.holder.Identity, Identity{}, syscall.ECONNREFUSED); !m.suspected() {
 		t.Error("a refused dial raised no suspicion")
 	}
 	for range 3 {
@@ -128,27 +129,29 @@ type crowd struct{}
 
 func (crowd) adjacent(string) bool { return false }
 
-func (crowd) helpers(count int, _ []string) []string { return slices.Repeat([]string{"helper"}, count) }
+func (crowd) helpers(count int, _ []string, _ bool) []string {
+	return slices.Repeat([]string{"helper"}, count)
+}
 
 func TestSearchWidensSlowlyAndIsRationed(t *testing.T) {
 	wall := time.Now()
-	run := func(names int, alive bool) (letters []int) { // in each of 20 s
+	run := func(names, most int) (letters []int) { // in each of 20 s
 		s := newSearch(Identity{Name: "self"})
 		letters = make([]int, 20)
 		for tick := range uint64(len(letters) * idleBeatTicks) {
 			for i := range names {
-				letters[tick/idleBeatTicks] += len(s.pursue(fmt.Sprint(i), alive, crowd{}, tick, wall.Add(time.Duration(tick)*lanTick)))
+				letters[tick/idleBeatTicks] += len(s.pursue(fmt.Sprint(i), most, crowd{}, tick, wall.Add(time.Duration(tick)*lanTick)))
 			}
 		}
 		return letters
 	}
-	if got := run(1, false); got[0] != 3+6 || slices.Max(got[1:]) > 0 {
+	if got := run(1, deadRounds); got[0] != 3+6+6 || got[1] != 6 || slices.Max(got[2:]) > 0 {
 		t.Errorf("a dead peer cost %v", got)
 	}
-	if got := run(1, true); slices.Max(got[1:]) != 6 || slices.Max(got[10:]) != 6 {
+	if got := run(1, math.MaxInt); slices.Max(got[1:]) != 6 || slices.Max(got[10:]) != 6 {
 		t.Errorf("a live peer cost %v", got)
 	}
-	if got := run(1000, true); slices.Max(got[1:]) > 6*6 {
+	if got := run(1000, math.MaxInt); slices.Max(got[1:]) > 6*6 {
 		t.Errorf("a thousand peers cost %v", got)
 	}
 }

@@ -180,7 +180,7 @@ func decodeVerdict(body []byte) (verdict, error) {
 type heartbeat struct {
 	counter, synced uint64
 	leaving         bool
-	busy            bool  // the sender is counting silence, and wants a heartbeat every tick
+	busy            bool  // the sender is counting silence, and wants a heartbeat in return
 	wire            uint8 // of the connection; the rest is sent from version 2 on
 	idle            bool  // the sender could do without the link
 }

@@ -12,8 +12,10 @@ import (
 	"testing"
 )
 
-func golden(t testing.TB) map[string][]byte {
-	text, err := os.ReadFile("testdata/version1.txt")
+func golden(t testing.TB) map[string][]byte { return pinned(t, "version1.txt") }
+
+func pinned(t testing.TB, file string) map[string][]byte {
+	text, err := os.ReadFile("testdata/" + file)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -84,9 +86,47 @@ func TestVersion1Frames(t *testing.T) {
 	}
 }
 
+func TestVersion2Frames(t *testing.T) {
+	want := pinned(t, "version2.txt")
+	for name, got := range map[string][]byte{
+		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, false, 2, true, "abc"}.frame(),
+		"heartbeat": heartbeat{counter: 6, synced: 7, busy: true, wire: 2}.frame(nil),
+		"idle":      heartbeat{counter: 6, synced: 7, wire: 2, idle: true}.frame(nil),
+		"left":      frameOf(kindLeft, nil),
+		"rest":      frameOf(kindRest, nil),
+	} {
+		if !bytes.Equal(got, want[name]) {
+			t.Errorf("%s is written as %x, want %x", name, got, want[name])
+		}
+		if again, err := recode(kind(want[name][0]), want[name][headerSize:], 2); err != nil || !bytes.Equal(again, want[name]) {
+			t.Errorf("%s is read as %x, %v", name, again, err)
+		}
+	}
+}
+
+func TestVersion2Cards(t *testing.T) {
+	want := pinned(t, "version2.txt")
+	plain := hello{Identity: Identity{"a", 1, 2, 3}, openedAt: 4, synced: 4, wire: 2}
+	stateless, leaving := plain, plain
+	stateless.stateless, stateless.offers, leaving.leaving = true, "abc", true
+	for name, c := range map[string]card{
+		"card": {hello: stateless}, "leaving": {hello: leaving}, "drained": {hello: leaving, left: true}, "certified": {hello: plain, certified: true},
+	} {
+		if got := c.encode(); got != string(want[name]) {
+			t.Errorf("%s is written as %x, want %x", name, got, want[name])
+		}
+		if got := (Rumor{Name: "a", Card: string(want[name]) + "of a later version"}).card(); got != c {
+			t.Errorf("%s is read as %+v", name, got)
+		}
+	}
+}
+
 // FuzzFrame requires that whatever decodes has exactly one encoding.
 func FuzzFrame(f *testing.F) {
 	for _, frame := range golden(f) {
+		f.Add(frame)
+	}
+	for _, frame := range pinned(f, "version2.txt") {
 		f.Add(frame)
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {

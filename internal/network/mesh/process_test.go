@@ -76,6 +76,8 @@ func TestStoppedAndKilledProcess(t *testing.T) {
 	}
 	c.signal(t, syscall.SIGCONT)
 	eventually(t, "trust again", trusted)
+	sent := a.Stats().Messages
+	eventually(t, "messages again", func() bool { return a.Stats().Messages > sent })
 	c.signal(t, syscall.SIGKILL)
 	eventually(t, "suspicion again", suspected)
 }

@@ -192,8 +192,8 @@ func TestDeadPeerIsSoughtOnlyByWhoeverHasAMessageForIt(t *testing.T) {
 	}
 	chatter(t, live[2], dead)
 	eventually(t, "a search", func() bool { return searches(live...) > 0 })
-	// Two rounds: to three helpers, and to all five.
-	if awaitSearchesEnd(t, live...); searches(live...) > 3+5 {
+	// To three helpers, to all five, and twice to five who each pass it to three.
+	if awaitSearchesEnd(t, live...); searches(live...) > 3+5+2*(5+5*3) {
 		t.Errorf("the search took %d messages", searches(live...))
 	}
 	for _, a := range live {
