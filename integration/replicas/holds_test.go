@@ -3,6 +3,7 @@ package replicas
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,7 +15,7 @@ import (
 type step string
 
 const (
-	enlisting step = "enlisting" // the origin's messages reach one decider, and nobody else
+	enlisting step = "enlisting" // the origin's requests reach one decider, and nobody else
 	working   step = "working"   // the rows are locked, and nothing is prepared
 	prepared  step = "prepared"  // the databases have answered, and no vote has left
 	voting    step = "voting"    // each vote reaches one decider
@@ -119,8 +120,9 @@ func (h *holds) drop(e *protocol.Envelope) bool {
 	case p == nil:
 		return false
 	case p.At == enlisting && p.origin:
+		// An abort has to get out, or the work of a failed try would keep its locks.
 		if e.Kind != protocol.Enlist {
-			return p.only != e.To
+			return p.only != e.To && slices.Contains([]protocol.Kind{protocol.Prepare, protocol.Vote, protocol.Ask}, e.Kind)
 		}
 	case p.At != voting || e.Kind != protocol.Vote:
 		return false

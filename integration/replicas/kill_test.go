@@ -4,7 +4,6 @@ import (
 	"flag"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
@@ -81,7 +80,6 @@ func TestNoReplicaLeft(t *testing.T) {
 func TestEverythingKilledAtOnce(t *testing.T) {
 	t.Parallel()
 	c := start(t, sharedServers(t)...)
-	c.deadline = 3 * time.Second // a witness that restarts does not know whom to suspect
 	tellers := c.staff(c.books...)
 	stranded := c.strand(heldAt(steps...), tellers, tellers...)
 	kill(c.living()...)

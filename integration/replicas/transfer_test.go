@@ -124,12 +124,16 @@ func heldAt(steps ...step) (orders []order) {
 func (c *cluster) strand(orders []order, origins []*member, tellers ...*member) []*transfer {
 	c.t.Helper()
 	all := make([]*transfer, len(orders)*len(origins))
+	defer c.explain()
 	proctest.Eventually(c.t, func() (err error) {
 		for i, x := range all {
 			if x != nil && x.held() {
 				continue
 			}
 			err = fmt.Errorf("the transfer on account %d has not reached the step %q", i, orders[i%len(orders)].Hold.At)
+			if x != nil && closed(x.ended) {
+				err = fmt.Errorf("%w: %v", err, x)
+			}
 			if x == nil || closed(x.ended) { // on a loaded machine, a wrong suspicion can abort one
 				o := orders[i%len(orders)]
 				o.Account, o.Deadline = i, c.deadline
