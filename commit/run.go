@@ -121,7 +121,7 @@ func (n *Node) call(ctx context.Context, part *ambient.Part, whole *Tx, f func(c
 		if failure != nil {
 			part.Doom(ambient.Permanent(failure))
 		}
-		_ = part.End() // the caller reads it again
+		_ = part.End() // the caller asks Doomed
 	}()
 	ctx = ambient.With(ctx, part)
 	id, _ := Current(ctx)

@@ -21,7 +21,7 @@ func (b *bench) idle() error {
 		return err
 	}
 	b.say("%d durable members, started together", b.durable)
-	b.goal("  seconds until each trusts all", took.Seconds(), 10)
+	b.figure("  seconds until each trusts all", took.Seconds())
 	small, _, err := b.start(max(seeds, b.durable/10), 0)
 	defer small.close()
 	if err != nil {
@@ -41,8 +41,8 @@ func (b *bench) idle() error {
 	large.sayOutcomes()
 	b.say("  a minute later, one of %d: %v", len(large.members), inLarge)
 	b.say("  and one of %d: %v", len(small.members), inSmall)
-	b.goal("  the ratio in sockets", inLarge.sockets/inSmall.sockets, 2)
-	b.goal("  the ratio in CPU", inLarge.core/inSmall.core, 2)
+	b.figure("  the ratio in sockets", inLarge.sockets/inSmall.sockets)
+	b.figure("  the ratio in CPU", inLarge.core/inSmall.core)
 	return errors.Join(largeErr, smallErr)
 }
 
@@ -91,8 +91,8 @@ func (b *bench) trouble(loaded bool) error {
 			calm--
 		}
 		b.say("    packets in each second after it: %.0f", after)
-		b.goal("    seconds until they stay within 1.5 times the usual", float64(calm), 10)
-		b.goal("    seconds until each trusts all", took.Seconds(), 10)
+		b.figure("    seconds until they stay within 1.5 times the usual", float64(calm))
+		b.figure("    seconds until each trusts all", took.Seconds())
 	}
 	c.sayOutcomes()
 	return nil

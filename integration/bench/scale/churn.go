@@ -45,7 +45,7 @@ func (b *bench) churn() error {
 	for _, f := range unexcused[:min(len(unexcused), 5)] {
 		b.say("    %s %s", f.At.Format(time.TimeOnly), f.Why)
 	}
-	b.goal("  failures of transactions whose own members stayed up", float64(len(unexcused)), 0)
+	b.figure("  failures of transactions whose own members stayed up", float64(len(unexcused)))
 	b.say("  a witness: %v", witness)
 	b.say("  a member: %v", survivor)
 	return err

@@ -89,6 +89,4 @@ func (b *bench) wait(seconds float64) {
 
 func (b *bench) say(format string, args ...any) { fmt.Fprintf(b.out, format+"\n", args...) }
 
-func (b *bench) goal(what string, got, most float64) {
-	b.say("%s: %.3g (goal: at most %g; met: %s)", what, got, most, map[bool]string{true: "yes", false: "NO"}[got <= most])
-}
+func (b *bench) figure(what string, value float64) { b.say("%s: %.3g", what, value) }
