@@ -5,8 +5,10 @@ import (
 	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
-// ID and these others are defined below this package, for its parts to share.
-// Its host needs only this one.
+// These types are defined below this package, for its parts to share. Its host
+// needs only this one.
+//
+//nolint:revive // each is described where it is defined
 type (
 	ID      = txn.ID
 	Key     = txn.Key
