@@ -130,6 +130,7 @@ func TestSiblingsFinishWhatEveryParticipantLeft(t *testing.T) {
 	c, orders, stock := witnesses(t), newDatabase(), newDatabase()
 	o1, s1 := c.addReplica("o1", "orders", orders), c.addReplica("s1", "stock", stock)
 	o2 := c.addReplica("o2", "orders", orders)
+	awaitMet(t, o2.Node, o1.Node) // only a sibling that knew it disowns its work
 	o1.deaf.Store(true)
 	s1.deaf.Store(true)
 	tx := order(t, o1, s1)
@@ -151,8 +152,11 @@ func TestSiblingsFinishWhatEveryParticipantLeft(t *testing.T) {
 	expectOutcome(t, s2.Node, tx.ID(), commit.Committed)
 	eventually(t, func() error {
 		got := o2.disowned.Load()
-		return unless(got != nil && *got == prefix && o2.Status().Counters.Adoptions == 1, "o2 has not disowned %s", prefix)
+		return unless(got != nil && *got == prefix, "o2 has not disowned %s", prefix)
 	})
+	if got := o2.Status().Counters.Adoptions; got != 1 {
+		t.Errorf("o2 counts %d adoptions, want 1", got)
+	}
 	c.awaitStatus("wxy", "only the living", func(s commit.Status) bool { return len(s.Members) == 4 })
 }
 

@@ -37,6 +37,7 @@ func usedLog(t *testing.T) (dir string) {
 	if err := puppet.Begin(t.Context(), a, "a/empty", "b/stock").Commit(t.Context()); !errors.Is(err, commit.ErrAborted) {
 		t.Fatal(err)
 	}
+	at(t, c.Node("b")).await("status", 0, "Open transactions: 0") // so a has logged a floor, and sent it
 	s.await("status", 0, "Open transactions: 0")
 	id := puppet.Launch(t, a, []string{"a"}, "a/orders", "b/slow")
 	c.Crash("b", "c")

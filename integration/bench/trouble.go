@@ -48,7 +48,7 @@ func (jammed) Commit(context.Context, commit.Branch) error { return errors.New("
 func (b *bench) backlog() error {
 	p := &peers{bench: b}
 	defer p.close()
-	clean, clogged := p.nbac(3, options{}), p.nbac(3, options{backlog: 2 * b.stuck})
+	clean, clogged := p.nbac(3, options{}), p.nbac(3, options{backlog: b.stuck + 16*many})
 	if p.err != nil {
 		return p.err
 	}
