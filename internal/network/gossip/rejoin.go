@@ -115,7 +115,7 @@ func (n *Node) addressesToJoin() []string {
 	defer n.mu.Unlock()
 	return slices.DeleteFunc(append(slices.Clone(n.cfg.Peers), n.view.strays()...), func(addr string) bool {
 		at, err := netip.ParseAddrPort(addr)
-		return err == nil && n.view.listedAt[at] > 0
+		return err == nil && n.view.joined(at)
 	})
 }
 
@@ -129,7 +129,7 @@ func (n *Node) try(a *attempt) {
 	rand.Shuffle(len(found), func(i, j int) { found[i], found[j] = found[j], found[i] })
 
 	n.mu.Lock()
-	missing := slices.DeleteFunc(found, func(at netip.AddrPort) bool { return n.view.listedAt[at] > 0 })
+	missing := slices.DeleteFunc(found, n.view.joined)
 	share := min(1, smallCluster/float64(len(n.view.listedAt)))
 	n.joins.PerSecond, n.joins.Burst = share*joinsPerSecond, max(1, share*joinBurst)
 	afforded := 0

@@ -4,6 +4,7 @@ import (
 	"iter"
 	"maps"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/nbac/nbac/internal/network/throttle"
@@ -48,7 +49,7 @@ type view struct {
 	interval time.Duration // of probes
 
 	boots    map[string]map[uint64]*boot // by name, then by Boot
-	listedAt map[netip.AddrPort]int      // how many boots memberlist has there
+	listedAt map[netip.AddrPort][]*boot  // the boots that memberlist has there
 	doubted  map[*boot]time.Time         // when each is next looked at
 	dirty    map[string]bool             // names whose boots have changed
 	contests map[string]time.Time        // when each contested name is next looked into
@@ -70,7 +71,7 @@ type review struct {
 func newView(self Member, interval time.Duration) view {
 	return view{
 		self: self, interval: interval, inquiries: throttle.Budget{PerSecond: 5, Burst: 30},
-		boots: map[string]map[uint64]*boot{}, listedAt: map[netip.AddrPort]int{}, doubted: map[*boot]time.Time{},
+		boots: map[string]map[uint64]*boot{}, listedAt: map[netip.AddrPort][]*boot{}, doubted: map[*boot]time.Time{},
 		dirty: map[string]bool{}, contests: map[string]time.Time{},
 		members: map[string]Member{self.Name: self}, known: map[string]string{},
 	}
@@ -99,9 +100,10 @@ func (v *view) merge(p profile) *boot {
 func (v *view) list(p profile, listed bool) {
 	b := v.merge(p)
 	if listed && !b.listed {
-		v.listedAt[b.at]++
+		v.listedAt[b.at] = append(v.listedAt[b.at], b)
 	} else if !listed && b.listed {
-		if v.listedAt[b.at]--; v.listedAt[b.at] == 0 {
+		v.listedAt[b.at] = slices.DeleteFunc(v.listedAt[b.at], func(other *boot) bool { return other == b })
+		if len(v.listedAt[b.at]) == 0 {
 			delete(v.listedAt, b.at)
 		}
 	}
@@ -115,6 +117,12 @@ func (v *view) list(p profile, listed bool) {
 	default:
 		v.doubt(b.Member)
 	}
+}
+
+// joined reports whether memberlist has a live boot at an address. It is slow to
+// bury a dead one, whose successor must not wait for that.
+func (v *view) joined(at netip.AddrPort) bool {
+	return slices.ContainsFunc(v.listedAt[at], func(b *boot) bool { return b.Alive })
 }
 
 // hear takes a boot's own word.

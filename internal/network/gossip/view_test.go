@@ -156,3 +156,15 @@ func TestEachStrangerIsIntroducedOnce(t *testing.T) {
 		t.Errorf("the view wants to wake after %v, with nothing to do before its recheck", got.Sub(now))
 	}
 }
+
+func TestDeadBootThatIsStillListedHoldsUpNoJoin(t *testing.T) {
+	s, a := newStory(), profileFor("a", 2)
+	s.list(a, true)
+	if s.pass(1); !s.joined(a.at) {
+		t.Error("a live boot's address is to be joined again")
+	}
+	s.doubt(a.Member)
+	if s.pass(maxAsks + 1); s.joined(a.at) {
+		t.Error("a silent boot keeps its successor from being joined")
+	}
+}
