@@ -54,12 +54,9 @@ func (e *estate) handOn() (wanting string) {
 	if e.heirs == nil || e.archive.KeptCount() > e.kept {
 		e.pack()
 	}
-	var staying, able, done int
+	var able, done int
 	for p := range e.roster.Durable {
-		if p.Leaving && !p.Suspected {
-			continue
-		}
-		if staying++; p.Suspected || p.Wire < 2 || able > e.cfg.Faults {
+		if p.Leaving || p.Suspected || p.Wire < 2 || able > e.cfg.Faults {
 			continue
 		}
 		if e.heirs[p.Log] == nil {
@@ -72,12 +69,35 @@ func (e *estate) handOn() (wanting string) {
 	switch {
 	case len(e.parcels) == 0, able > 0 && done == able:
 		return ""
-	case staying == 0 && e.kept == 0:
-		return "" // the whole cluster is stopping, and nobody is left to ask
+	case e.allStopping() && e.kept == 0:
+		return "" // nobody is left to ask
 	case able == 0:
 		return "no member with a disk that is up, staying and upgraded can take over the outcomes that it holds"
 	}
 	return "the outcomes that it holds are being handed on"
+}
+
+// allStopping reports whether every other member with a disk is leaving too, or has left.
+func (e *estate) allStopping() bool {
+	for p := range e.roster.Durable {
+		if !p.Leaving || p.Suspected {
+			return false
+		}
+	}
+	return true
+}
+
+// deserted reports whether a stopping cluster has left t with no majority. Each
+// decider draws its own line under the transactions that it waits for, so the
+// last one may hold one that the others did not count.
+func (e *estate) deserted(t *tx) bool {
+	left := 0
+	for _, d := range t.desc.deciders {
+		if e.roster.Drained(t.desc.Members[d]) {
+			left++
+		}
+	}
+	return 2*left >= len(t.desc.deciders) && e.allStopping()
 }
 
 // send reports whether an heir has every parcel on disk.
@@ -151,15 +171,15 @@ func (n *Node) Needed(yield func(ID) bool) {
 }
 
 func (n *Node) needed(t *tx) bool {
-	switch {
+	switch witness := t.self != origin && !t.participant(); {
 	case t.participant() && !t.has(t.self, IsDone):
 		return true
-	case t.self != origin && !t.participant() && t.born >= n.estate.known:
+	case witness && t.born >= n.estate.known:
 		// A small cluster goes on seating this node as a witness, but no more
 		// counts on it than on one that is down.
 		return false
 	case !t.decided():
-		return true
+		return !witness || !n.estate.deserted(t)
 	case n.cfg.Self.Stateless(): // the deciders would finish it, at more cost
 		return t.tries == 0
 	}

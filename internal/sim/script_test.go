@@ -109,6 +109,8 @@ func (s *script) play(command string, args []string) {
 		s.wipe(s.host(rest))
 	case "start":
 		s.start(s.host(rest))
+	case "drain":
+		s.leave(s.host(rest).boot, func() {})
 	case "suspect":
 		s.tell(s.host(args[0]).boot, s.host(args[1]), true)
 	case "gossip":
