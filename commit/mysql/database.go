@@ -3,7 +3,6 @@ package mysql
 import (
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 	"strings"
 	"time"
@@ -142,4 +141,9 @@ func (db *database) kill(lock string) {
 
 func (db *database) Log() *sqlbranch.Log { return &db.log }
 
-func (db *database) Close() error { return errors.Join(db.work.Close(), db.finishing.Close()) }
+// Close cannot fail. The driver's one error is a goodbye that did not reach the
+// server, and it closes the connection all the same.
+func (db *database) Close() error {
+	_, _ = db.work.Close(), db.finishing.Close()
+	return nil
+}

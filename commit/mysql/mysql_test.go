@@ -6,10 +6,13 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"net"
 	"strings"
 	"sync"
 	"testing"
 	"time"
+
+	gomysql "github.com/go-sql-driver/mysql"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/mysql"
@@ -241,6 +244,30 @@ func TestBadArguments(t *testing.T) {
 	sqltest.ExpectError(t, err, "connector is nil")
 	_, err = mysql.New(t.Context(), foreignConnector{}, mysql.Options{})
 	sqltest.ExpectError(t, err, "is not a connection of")
+}
+
+// A socket that has been reset refuses the driver's goodbye.
+func TestCloseSucceedsOverDeadConnections(t *testing.T) {
+	eachMake(t, func(t *testing.T, db *sqltest.Database) {
+		cfg, err := gomysql.ParseDSN(db.DSN)
+		sqltest.Must(t, err)
+		sockets := make(chan net.Conn, 100)
+		cfg.Logger = &gomysql.NopLogger{}
+		cfg.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
+			c, err := new(net.Dialer).DialContext(ctx, network, addr)
+			sockets <- c
+			return c, err
+		}
+		connector, err := gomysql.NewConnector(cfg)
+		sqltest.Must(t, err)
+		r, err := mysql.New(t.Context(), connector, mysql.Options{})
+		sqltest.Must(t, err)
+		sqltest.Must(t, r.DB().Ping())
+		for len(sockets) > 0 {
+			sqltest.Must(t, (<-sockets).(interface{ CloseWrite() error }).CloseWrite())
+		}
+		sqltest.Must(t, r.Close())
+	})
 }
 
 func TestUnfitServers(t *testing.T) {
