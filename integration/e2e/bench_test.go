@@ -91,29 +91,38 @@ func BenchmarkFailover(b *testing.B) {
 					strike, mend = func() { net.drop(from(origin), to(origin)) }, net.heal
 				}
 				var times []time.Duration
+				var worst loss
 				total := 0
 				for b.Loop() {
 					// A fault that leaves the survivors nothing to recover does not count.
-					for try, stranded := 0, 0; stranded == 0; try++ {
+					var l loss
+					for try := 0; l.stranded == 0; try++ {
 						if try == 20 {
 							b.Fatal("no fault catches a transaction in flight")
 						}
-						var took time.Duration
-						if took, stranded = c.failover(origin, participants, strike, mend); stranded > 0 {
-							times, total = append(times, took), total+stranded
-						}
+						l = c.failover(origin, participants, strike, mend)
+					}
+					if times, total = append(times, l.took), total+l.stranded; l.took > worst.took {
+						worst = l
 					}
 				}
 				report(b, times, 1, "worst-ms")
+				b.ReportMetric(worst.struck.Seconds()*1000, "worst-strike-ms")
 				b.ReportMetric(float64(total)/float64(len(times)), "stranded/op")
 			})
 		}
 	}
 }
 
-// failover loses a busy origin once. It counts the transactions that were
-// stranded: those that only the survivors' own ballots could end.
-func (c *cluster) failover(origin *node, participants int, strike, mend func()) (took time.Duration, stranded int) {
+// loss is what came of one fault.
+type loss struct {
+	took     time.Duration
+	struck   time.Duration // the part of that until the fault was in place: a killed process had gone
+	stranded int           // transactions that only the survivors' own ballots could end
+}
+
+// failover loses a busy origin once.
+func (c *cluster) failover(origin *node, participants int, strike, mend func()) (l loss) {
 	const clients, warmUp = 16, 200
 	var stopping atomic.Bool
 	var commits atomic.Int64
@@ -140,6 +149,7 @@ func (c *cluster) failover(origin *node, participants int, strike, mend func()) 
 
 	began, recovered := time.Now(), make(map[commit.ID]bool)
 	strike()
+	l.struck = time.Since(began)
 	stopping.Store(true)
 	for _, n := range c.others(origin) {
 		// Once the origin is suspected, all that it sent has been read. A
@@ -159,10 +169,10 @@ func (c *cluster) failover(origin *node, participants int, strike, mend func()) 
 			}
 		}
 	}
-	took = time.Since(began)
+	l.took, l.stranded = time.Since(began), len(recovered)
 
 	mend()
 	running.Wait()
 	c.awaitQuiet()
-	return took, len(recovered)
+	return l
 }

@@ -17,7 +17,7 @@ const patience = 30 * time.Second
 // Eventually waits until check returns nil, or ends the test with its last error.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	for began := time.Now(); ; time.Sleep(5 * time.Millisecond) {
+	for began := time.Now(); ; pause(began) {
 		err := check()
 		if err == nil {
 			return
@@ -26,6 +26,11 @@ func Eventually(t testing.TB, check func() error) {
 			t.Fatalf("after %v: %v", patience, err)
 		}
 	}
+}
+
+// pause grows with the wait, so that asking does not take the cores from what is awaited.
+func pause(began time.Time) {
+	time.Sleep(min(5*time.Millisecond+time.Since(began)/8, 100*time.Millisecond))
 }
 
 // Process is a command that can be stopped and started again.
@@ -172,7 +177,7 @@ func (p *Process) Output() string {
 // AwaitOutput waits until Output holds text at least count times.
 func (p *Process) AwaitOutput(text string, count int) {
 	p.t.Helper()
-	for began := time.Now(); ; time.Sleep(5 * time.Millisecond) {
+	for began := time.Now(); ; pause(began) {
 		running := p.Running() // before the output, which is whole once it has exited
 		if strings.Count(p.Output(), text) >= count {
 			return
