@@ -210,11 +210,16 @@ func (c *cluster) awaitYes(names string) {
 		c.awaitStatus(string(name), "a Yes", func(s commit.Status) bool {
 			return slices.ContainsFunc(s.Transactions[0].Members, func(m commit.TxMember) bool { return m.Name == s.Self.Name && m.VotedYes })
 		})
-		// The log is written in order, so this carries the vote to the disk.
-		tx := c.Node(string(name)).Begin(c.t.Context())
-		tx.Add(string(name), commit.NoOp, nil)
-		must(c.t, tx.Commit(bounded(c.t)))
+		c.flush(string(name))
 	}
+}
+
+// flush carries all that a node has logged to the disk, since the log is written in order.
+func (c *cluster) flush(name string) {
+	c.t.Helper()
+	tx := c.Node(name).Begin(c.t.Context())
+	tx.Add(name, commit.NoOp, nil)
+	must(c.t, tx.Commit(bounded(c.t)))
 }
 
 // patience bounds every wait. It allows for a loaded machine.

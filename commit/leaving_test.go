@@ -42,6 +42,10 @@ func TestDrainHandsOnOutcomes(t *testing.T) {
 		expectOutcome(t, c.Node(name), lone.ID(), commit.Committed)
 		must(t, c.Node(name).Drain(bounded(t)))
 	}
+	c.awaitStatus("d", "the others to have left", func(s commit.Status) bool {
+		return !slices.ContainsFunc(s.Members, func(m commit.Member) bool { return m.Name != "d" && (!m.Suspected || !m.Draining) })
+	})
+	c.flush("d")
 	c.Restart("d")
 	expectOutcome(t, c.Node("d"), two, commit.Committed)
 	must(t, c.Node("d").Drain(bounded(t)))

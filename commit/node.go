@@ -165,6 +165,9 @@ func (n *Node) release() (err error) {
 // Close stops the node and waits for its goroutines, so a resource's method
 // must not call it. To its peers this is a crash, which they get over; see
 // Drain for leaving with nothing in flight. Close can be called again.
+//
+// It waits for a gossip probe that has gone unanswered. So just after a peer has
+// stopped it can take 1.6 s, twice that if stateless, and five times as long on a WAN.
 func (n *Node) Close() error {
 	n.rememberPeers()
 	n.stop(ErrClosed)

@@ -19,6 +19,9 @@ import (
 const (
 	clients = 9
 
+	// maxRest leaves the nodes some of the CPU, so that they keep time.
+	maxRest = 20 * time.Millisecond
+
 	// readTimeout is short, so that clients do not all hang on a silent node.
 	// A read with no answer says nothing, and is left out of the history.
 	readTimeout = 150 * time.Millisecond
@@ -49,9 +52,8 @@ func (c *cluster) startLoad() *load {
 		cl := &client{load: l, id: id, Rand: rand.New(rand.NewPCG(1, uint64(id)))}
 		l.running.Go(func() {
 			for !l.stopping.Load() {
-				if !cl.act() {
-					time.Sleep(3 * time.Millisecond)
-				}
+				cl.act()
+				time.Sleep(time.Duration(cl.Int64N(int64(maxRest))))
 			}
 		})
 	}
@@ -136,8 +138,8 @@ type client struct {
 	id, count int
 }
 
-// act does one random thing, and reports whether it went well.
-func (c *client) act() bool {
+// act does one random thing.
+func (c *client) act() {
 	origin := c.nodes[c.id%len(c.nodes)]
 	if origin == c.avoided.Load() {
 		origin = c.nodes[(c.id+1)%len(c.nodes)]
@@ -148,14 +150,16 @@ func (c *client) act() bool {
 	first := c.IntN(registers)
 	switch dice := c.IntN(100); {
 	case dice < 25:
-		_, err := c.read(c.id, origin, first, readTimeout)
-		return err == nil
+		_, _ = c.read(c.id, origin, first, readTimeout)
+		return
 	case dice < 30:
 		o.write[first] = fresh
-		return c.send(origin, o, http.MethodPut, "/keys/"+registerKeys[first], fresh)
+		c.send(origin, o, http.MethodPut, "/keys/"+registerKeys[first], fresh)
+		return
 	case dice < 32:
 		o.write[first] = ""
-		return c.send(origin, o, http.MethodDelete, "/keys/"+registerKeys[first], "")
+		c.send(origin, o, http.MethodDelete, "/keys/"+registerKeys[first], "")
+		return
 	}
 
 	// Two or three registers, mostly on different shards. Each is written
@@ -169,7 +173,7 @@ func (c *client) act() bool {
 		if use >= 2 {
 			v, err := c.read(c.id, c.nodes[i%len(names)], i, readTimeout)
 			if err != nil {
-				return false
+				return
 			}
 			o.expect[i] = v
 		}
@@ -188,7 +192,7 @@ func (c *client) act() bool {
 		writes[registerKeys[i]], writes[receipt] = v, present
 		o.receipts = append(o.receipts, receipt)
 	}
-	return c.send(origin, o, http.MethodPost, "/txn", txnBody(conditions, writes))
+	c.send(origin, o, http.MethodPost, "/txn", txnBody(conditions, writes))
 }
 
 // present is the value of every receipt.

@@ -12,7 +12,7 @@ import (
 
 var (
 	ballots = flag.Int("ballots", 1, "how many ballots the exhaustive search allows after round 0")
-	layouts = flag.String("layouts", "abc:a:ab,aBC:B:B",
+	layouts = flag.String("layouts", "abc:a:b,aBC:B:B",
 		"the clusters that it tries, each as nodes:origin:participants[:one-write][:wide]; a capital is a stateless member, and an idle one is a sibling")
 )
 

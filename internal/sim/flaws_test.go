@@ -119,7 +119,13 @@ var flaws = []flaw{
 }
 
 // headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.
-var headStarts = map[string]int{"the dead draw traffic": 3649, "one that has left keeps its seat": 5774}
+var headStarts = map[string]int{
+	"the dead draw traffic":                            3649,
+	"one that has left keeps its seat":                 5774,
+	"a drain hands nothing on":                         2355,
+	"an adopted outcome is not kept":                   706,
+	"rule 12: an adopter reports before it has looked": 946,
+}
 
 // searched are the flaws that the exhaustive search has to find too.
 var searched = map[string]struct{ layout, caught string }{

@@ -177,8 +177,9 @@ func (n *Node) SetSecrets(secrets [][]byte) error {
 }
 
 // Close frees the port, and waits for the node's goroutines, and so for the
-// last call of OnChange and Share. That can take a probe interval, or three with a card, if a member
-// has just died. A node with no card has, to its peers, crashed.
+// last call of OnChange and Share. That can take a probe interval, or three
+// with a card, if a member has just died. A node with no card has, to its
+// peers, crashed.
 func (n *Node) Close() error {
 	n.control.Lock()
 	open := n.ctx.Err() == nil && n.list.Load() != nil

@@ -11,6 +11,7 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -42,6 +43,7 @@ type Fleet struct {
 	Orders, Stock *Service
 
 	nodes  []*commit.Node
+	opened map[*testing.T][]*commit.Node
 	serial atomic.Int64
 }
 
@@ -76,7 +78,7 @@ type Replica struct {
 // New starts a fleet on the shared server of a kind.
 func New(t *testing.T, k *sqltest.Kind, o Options) *Fleet {
 	sqltest.Need(t, k)
-	f := &Fleet{Kind: k}
+	f := &Fleet{Kind: k, opened: make(map[*testing.T][]*commit.Node)}
 	for i := range 3 {
 		f.Witnesses = append(f.Witnesses, f.open(t, commit.Config{Name: fmt.Sprint("w", i), Dir: t.TempDir()}))
 	}
@@ -92,8 +94,16 @@ func (f *Fleet) open(t *testing.T, cfg commit.Config) *commit.Node {
 	}
 	node, err := commit.Open(cfg)
 	sqltest.Must(t, err)
-	t.Cleanup(func() { _ = node.Close() })
-	f.nodes = append(f.nodes, node)
+	f.nodes, f.opened[t] = append(f.nodes, node), append(f.opened[t], node)
+	// All at once: one by one, each would wait out its probe of the one before.
+	own := f.opened[t]
+	t.Cleanup(func() {
+		var closing sync.WaitGroup
+		for _, n := range own {
+			closing.Go(func() { _ = n.Close() })
+		}
+		closing.Wait()
+	})
 	return node
 }
 

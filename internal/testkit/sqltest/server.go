@@ -153,9 +153,13 @@ func (s *Server) create(parent string) (err error) {
 		return err
 	}
 	if s.fill == nil {
-		s.fill = s.Kind.initialize
+		return s.initialize()
 	}
-	if out, err := s.command(s.fill(s)).CombinedOutput(); err != nil {
+	return s.run(s.fill(s))
+}
+
+func (s *Server) run(args []string) error {
+	if out, err := s.command(args).CombinedOutput(); err != nil {
 		return fmt.Errorf("%w\n%s", err, out)
 	}
 	return nil
