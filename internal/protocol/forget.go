@@ -158,14 +158,22 @@ func (n *Node) onFinished(t *tx, sender int, v Verdict) {
 		n.floors.buryOne(t.id)
 	default:
 		// A witness that missed it all has only the tombstone. Others may know.
-		t.mark(sender, blank)
-		for i, m := range t.desc.Members {
-			if i != t.self && !t.has(i, blank) && !n.departed(m) {
-				return
-			}
+		if t.mark(sender, blank); t.blankSince == 0 {
+			t.blankSince = n.now
 		}
-		if t.tries > 2 { // the cluster has been asked too
+		if n.pastLearning(t) {
 			n.floors.buryOne(t.id)
 		}
 	}
+}
+
+// pastLearning reports whether nobody is left to give a finished transaction's outcome.
+func (n *Node) pastLearning(t *tx) bool {
+	expired := n.now-t.blankSince > n.cfg.Retention // at a member that is down, too
+	for i, m := range t.desc.Members {
+		if i != t.self && !t.has(i, blank) && !n.departed(m) && (!expired || n.roster.Trusted(m)) {
+			return false
+		}
+	}
+	return t.tries > 2 // the cluster has been asked too
 }

@@ -70,6 +70,7 @@ type tx struct {
 	retries, tries int            // since it was last hurried, and since it was opened or decided
 	tried, led     quiescent.Mark // at the last retry and the last ballot
 	forced         *Verdict       // an operator's, on its way to the disk
+	blankSince     time.Duration  // when the first member was marked blank
 	adopted        []bool         // by branch
 }
 

@@ -91,6 +91,8 @@ func (s *script) play(command string, args []string) {
 			h.oneWrite, h.stateless = slices.Contains(args, "one-write"), name < 'a'
 		}
 		s.assemble()
+	case "retention":
+		s.retention = must(time.ParseDuration(rest))
 	case "submit":
 		var seats []protocol.Branch
 		for _, name := range args[1] {
