@@ -87,6 +87,21 @@ func (e *estate) allStopping() bool {
 	return true
 }
 
+// seconded reports whether t has another decider that is up and staying.
+func (e *estate) seconded(t *tx) bool {
+	return slices.ContainsFunc(t.desc.deciders, func(d int) bool {
+		p, known := e.roster.ByLog(t.desc.Members[d].Log)
+		return known && !p.Leaving && !p.Suspected
+	})
+}
+
+// onForget has the parcels packed again, if they lack an outcome that may have no other keeper.
+func (e *estate) onForget(t *tx) {
+	if e.heirs != nil && !e.seconded(t) {
+		e.heirs = nil
+	}
+}
+
 // deserted reports whether a stopping cluster has left t with no majority. Each
 // decider draws its own line under the transactions that it waits for, so the
 // last one may hold one that the others did not count.
@@ -174,7 +189,7 @@ func (n *Node) needed(t *tx) bool {
 	switch witness := t.self != origin && !t.participant(); {
 	case t.participant() && !t.has(t.self, IsDone):
 		return true
-	case witness && t.born >= n.estate.known:
+	case witness && t.born >= n.estate.known && (n.estate.seconded(t) || n.estate.allStopping()):
 		// A small cluster goes on seating this node as a witness, but no more
 		// counts on it than on one that is down.
 		return false

@@ -64,6 +64,7 @@ func (n *Node) departed(m Member) bool {
 // logged first (rule 13).
 func (n *Node) forget(t *tx) {
 	n.evictions.keep(t)
+	n.estate.onForget(t)
 	if t.decided() && n.bereaved(t) {
 		n.archive.Retain(archive.Adopted, t.id, t.verdict, n.now)
 		t.hold = n.write(Record{Kind: AdoptedRecord, Tx: t.id, Verdict: t.verdict}, soon)
