@@ -16,6 +16,7 @@ type estate struct {
 	draining bool
 	known    time.Duration // by when the other members should have heard of that
 	settled  bool          // it has drained, and takes no more input
+	stayers  []uint64      // the other logs that are up and staying
 
 	parcels [][]Record // nil until nothing open needs this node
 	kept    int        // the kept outcomes in them
@@ -89,10 +90,21 @@ func (e *estate) allStopping() bool {
 
 // seconded reports whether t has another decider that is up and staying.
 func (e *estate) seconded(t *tx) bool {
-	return slices.ContainsFunc(t.desc.deciders, func(d int) bool {
-		p, known := e.roster.ByLog(t.desc.Members[d].Log)
-		return known && !p.Leaving && !p.Suspected
-	})
+	return slices.ContainsFunc(t.desc.deciders, func(d int) bool { return slices.Contains(e.stayers, t.desc.Members[d].Log) })
+}
+
+// survey notes who is up and staying. An outcome that is newer than the parcels
+// is left to those, so when they change the parcels are packed again.
+func (e *estate) survey() {
+	var stayers []uint64
+	for p := range e.roster.Durable {
+		if !p.Leaving && !p.Suspected {
+			stayers = append(stayers, p.Log)
+		}
+	}
+	if !slices.Equal(stayers, e.stayers) {
+		e.stayers, e.heirs = stayers, nil
+	}
 }
 
 // onForget has the parcels packed again, if they lack an outcome that may have no other keeper.
@@ -157,6 +169,7 @@ func (n *Node) Drain() (wanting string) {
 	if !e.draining {
 		e.draining, e.known = true, n.now+n.cfg.Retry
 	}
+	e.survey()
 	busy := n.unsent > 0
 	n.Needed(func(ID) bool { busy = true; return false })
 	switch {
