@@ -99,6 +99,25 @@ func (w *world) promised(tx *history) bool {
 	return !tx.desc.OneWrite || !away || !restarted
 }
 
+// sought reports whether tx is over for its participants, and only members that
+// are down may still have its outcome. The rest keep their records, and go on
+// asking, for as long as it is retained (rule 13).
+func (w *world) sought(tx *history) bool {
+	if !tx.blank || tx.desc == nil || w.retention != forever {
+		return false
+	}
+	away := false
+	for i, m := range tx.desc.Members {
+		b := w.holder(m.Log)
+		if b == nil {
+			away = true
+		} else if _, _, open := b.core.Detectors(tx.id); open && tx.desc.Participates(i) || b.core.Known(tx.id).Final() {
+			return false
+		}
+	}
+	return away
+}
+
 func (w *world) checkTermination(tx *history) {
 	if tx.blocked {
 		return
@@ -111,7 +130,7 @@ func (w *world) checkTermination(tx *history) {
 		if b == nil {
 			continue
 		}
-		if _, _, open := b.core.Detectors(tx.id); open && !verdictAt(b, tx).Outcome.Final() {
+		if _, _, open := b.core.Detectors(tx.id); open && !verdictAt(b, tx).Outcome.Final() && !w.sought(tx) {
 			w.violate("termination", "%v is undecided at %s", tx.id, b.name)
 		}
 		if tx.disk(m.Log).vote == protocol.Committed {

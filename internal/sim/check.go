@@ -128,7 +128,8 @@ func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 		return
 	}
 	tx := w.history(e.Tx)
-	if !tx.blocked {
+	tx.blank = tx.blank || e.Kind == protocol.Finished && !e.Verdict.Outcome.Final()
+	if !tx.blocked && !w.sought(tx) {
 		w.lastSend = w.now
 	}
 	switch e.Kind {

@@ -27,6 +27,7 @@ type history struct {
 	told      protocol.Stage   // to its caller
 	mode      psi.Mode         // of the first Ψ to switch
 	handedOn  time.Duration    // when a member that knew the outcome last drained
+	blank     bool             // a member has said that it finished without the outcome
 	blocked   bool             // the protocol does not promise to end it now
 
 	disks   []*onDisk
