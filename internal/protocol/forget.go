@@ -3,7 +3,6 @@ package protocol
 import (
 	"slices"
 
-	"github.com/nbac/nbac/failsignal"
 	"github.com/nbac/nbac/internal/protocol/archive"
 )
 
@@ -57,7 +56,7 @@ func (n *Node) awaited(t *tx, participant int) bool {
 
 // departed reports whether a member is thought to have gone for good.
 func (n *Node) departed(m Member) bool {
-	return n.roster.Left(m) || n.evictions.has(m.Log) || !n.roster.Trusted(m) && (m.Stateless() || n.roster.Failure(m) == failsignal.Restarted)
+	return n.roster.Left(m) || n.evictions.has(m.Log) || !n.roster.Trusted(m) && (m.Stateless() || n.roster.Replaced(m))
 }
 
 // forget trades t's record for a tombstone. Whatever holds the outcome is

@@ -98,6 +98,15 @@ func (r *Roster) Left(m txn.Member) bool {
 // Drained reports whether it had applied every outcome by then.
 func (r *Roster) Drained(m txn.Member) bool { return r.Left(m) && r.logs[m.Log].Drained() }
 
+// Replaced reports whether m's name has passed to another log, which is up.
+func (r *Roster) Replaced(m txn.Member) bool {
+	if m.Name == r.cfg.Self.Name {
+		return m.Log != r.cfg.Self.Log
+	}
+	e := r.named(m.Name)
+	return e != nil && e.Log != m.Log && !e.Suspected
+}
+
 func (r *Roster) expected(e *entry) bool { return r.starting && !e.seen && e.absent == 0 }
 
 // Starting reports whether this node may yet be meeting the cluster.
