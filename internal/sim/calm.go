@@ -171,8 +171,7 @@ func (w *world) checkApplied(b *boot, tx *history) {
 // checkNothingLeft allows a record only if it is blocked, or awaits a lost participant.
 func (w *world) checkNothingLeft(evicted bool) {
 	for _, h := range w.hosts {
-		// No eviction comes into force without a disk to hold it.
-		if h.boot == nil || !slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.stateless }) {
+		if h.boot == nil || w.diskless() {
 			continue
 		}
 		for _, s := range h.boot.core.Transactions(maxSteps) {
@@ -189,6 +188,11 @@ func (w *world) checkNothingLeft(evicted bool) {
 			}
 		}
 	}
+}
+
+// diskless reports whether no disk is left to hold an eviction or a release, and so bring it into force.
+func (w *world) diskless() bool {
+	return !slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.stateless })
 }
 
 // undecided reports whether any node that is up holds tx in doubt.

@@ -56,7 +56,7 @@ func (w *world) checkKeptForAdopted() {
 // checkReleased releases every eviction, and then allows only forced outcomes to be kept.
 func (w *world) checkReleased() {
 	boots := w.running()
-	if !w.evicted || len(boots) == 0 {
+	if !w.evicted || w.diskless() {
 		return
 	}
 	w.release(boots[0].host)
