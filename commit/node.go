@@ -125,6 +125,7 @@ func (n *Node) run() {
 		case <-chores.C:
 			n.watchDisk()
 			n.rememberPeers()
+			n.step(n.core.WatchWards)
 			n.step(n.trim) // unforced records pile up while nothing else is written
 		case <-n.ctx.Done():
 		}

@@ -77,6 +77,20 @@ func (n *Node) disown(p Peer) {
 	}
 }
 
+// WatchWards has the network watch the siblings whose work this node would be
+// the first to end, and is to be repeated. Their unprepared work is in no
+// transaction yet, and gossip alone takes seconds to find one that is silent.
+func (n *Node) WatchWards() {
+	for _, s := range n.sweepers {
+		if !s.Adoptable {
+			continue
+		}
+		if log, ok := n.roster.Ward(s.Name); ok {
+			n.work.Watch = append(n.work.Watch, log)
+		}
+	}
+}
+
 // Remember notes how far a member's log has synced. The record waits for
 // other writes, or two idle nodes would keep each other's disks busy.
 func (n *Node) Remember(m Member, synced uint64) {

@@ -103,3 +103,19 @@ func (r *Roster) Adopters(resource string, lost uint64, self bool) (logs []uint6
 	slices.SortFunc(logs, func(a, b uint64) int { return cmp.Compare(a-lost, b-lost) })
 	return logs
 }
+
+// Ward returns the stateless member, if any, of whose adopters this node is the
+// first: the one before it in the ring of those that are up and adopt a resource.
+func (r *Roster) Ward(resource string) (log uint64, ok bool) {
+	offer, self := Adopts(resource), r.cfg.Self.Log
+	var ward *entry
+	for _, e := range r.entries {
+		if !e.Suspected && e.Offers.Has(offer) && (ward == nil || self-e.Log < self-ward.Log) {
+			ward = e
+		}
+	}
+	if ward == nil || !ward.Stateless() {
+		return 0, false
+	}
+	return ward.Log, true
+}

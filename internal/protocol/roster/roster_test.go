@@ -137,3 +137,17 @@ func TestOffersOfWireVersion2(t *testing.T) {
 		t.Errorf("the encoding has changed to %s", got)
 	}
 }
+
+func TestAReplicaIsTheWardOfItsFirstAdopter(t *testing.T) {
+	below, above, far := replica('a'-1), replica('a'+1), replica(1001)
+	for want, r := range map[uint64]*Roster{
+		below.Log: of(above, below, far),
+		far.Log:   of(above, below, far, below.down()),
+		0:         of(durable("b"), above, above.down()),
+	} {
+		got, ok := r.Ward("db")
+		if got != want || ok != (want != 0) || ok && r.Adopters("db", got, true)[0] != r.cfg.Self.Log {
+			t.Errorf("the ward is %d, want %d", got, want)
+		}
+	}
+}
