@@ -134,12 +134,13 @@ func TestSweepsRaceLiveCommits(t *testing.T) {
 	}
 	o := options(places...)
 	o.Configure = func(cfg *commit.Config) { cfg.SweepInterval = time.Millisecond }
-	c, ctx := integration.Start(t, o), bounded(t)
+	c := integration.Start(t, o)
 	var moved [3]int
 	var wg sync.WaitGroup
 	for account := range moved {
 		wg.Go(func() {
-			for i := 0; moved[account] < 30 && ctx.Err() == nil; i++ {
+			for i := 0; moved[account] < 30 && i < 300 && !t.Failed(); i++ {
+				ctx := bounded(t)
 				tx := c.Node("a").Begin(ctx)
 				places[2*(i%3)].add(tx, credit(account, -1))
 				places[2*account+1].add(tx, credit(account, 1+i%2*-1000)) // every other one overdraws
@@ -161,10 +162,10 @@ func TestSweepsRaceLiveCommits(t *testing.T) {
 // moment. The loser is told "is busy" or "unknown", and tries again.
 func TestTwoFinishersOfOneBranch(t *testing.T) {
 	eachKind(t, func(t *testing.T, db *sqltest.Database) {
-		owner, sweeper, ctx := spec{dsn: db.DSN}.alone(t), spec{dsn: db.DSN}.alone(t), bounded(t)
+		owner, sweeper := spec{dsn: db.DSN}.alone(t), spec{dsn: db.DSN}.alone(t)
 		const rounds = 100
 		for i := range rounds {
-			b := sqltest.Branch(credit(0, 1))
+			b, ctx := sqltest.Branch(credit(0, 1)), bounded(t)
 			must(t, owner.Prepare(ctx, b))
 			var stale atomic.Int32
 			var wg sync.WaitGroup

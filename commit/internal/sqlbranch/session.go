@@ -61,7 +61,9 @@ func (r *Resource[T]) Work(ctx context.Context, id commit.ID, work func(context.
 		return commit.Receipt{}, fmt.Errorf("transaction %v has reached the limit of %d pieces of work", id, maxPieces)
 	}
 	if err := r.run(ctx, s, work); err != nil {
-		if cause := context.Cause(s.ctx); errors.Is(err, context.Canceled) && ctx.Err() == nil && cause != nil {
+		// A driver may report the cancellation as a broken connection.
+		cause := context.Cause(s.ctx)
+		if ctx.Err() == nil && cause != nil && (errors.Is(err, context.Canceled) || errors.Is(cause, errExpired)) {
 			err = fmt.Errorf("%w: %w", cause, err)
 		}
 		if part := partOf(ctx, id); part != nil && r.db.Temporary(err) {

@@ -88,9 +88,10 @@ func TestWatchNoticesAFreezeWithNothingSent(t *testing.T) {
 	a, c := start(t, "a", seeds(seed), brief), spawn(t, seed)
 	eventually(t, "trust", func() bool { return a.trusts(c.node) })
 	awaitNoLinks(t, a)
-	a.Watch(c.cfg.Self.Log)
-	eventually(t, "a link", func() bool { return a.Stats().Links == 1 })
+	watch := func() { a.Watch(c.cfg.Self.Log) } // which lapses unless it is repeated
+	eventually(t, "a link", func() bool { watch(); return a.Stats().Links == 1 })
 	c.signal(t, syscall.SIGSTOP)
+	watch()
 	a.awaitLog(t, "the link fell silent")
 	if !a.suspects(c.node) || a.Stats().Messages != 0 {
 		t.Errorf("a heard %+v, and counts %+v", a.history(c.name()), a.Stats())
