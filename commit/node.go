@@ -125,7 +125,7 @@ func (n *Node) run() {
 		case <-chores.C:
 			n.watchDisk()
 			n.rememberPeers()
-			n.step(n.core.WatchWards)
+			n.step(n.watchWards)
 			n.step(n.trim) // unforced records pile up while nothing else is written
 		case <-n.ctx.Done():
 		}
@@ -148,6 +148,17 @@ func (n *Node) run() {
 	}
 	n.closeErr = n.release()
 	close(n.closed)
+}
+
+// watchWards spends a standing link only where a sibling can hold locks before a
+// transaction is submitted. From then on its deciders watch it.
+func (n *Node) watchWards() {
+	for name, r := range n.cfg.Resources {
+		_, holds := r.(Holder)
+		if _, adopts := r.(Adoptable); holds && adopts {
+			n.core.WatchWard(name)
+		}
+	}
 }
 
 // release frees the log last. Its lock keeps the next start from calling

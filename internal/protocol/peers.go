@@ -77,17 +77,12 @@ func (n *Node) disown(p Peer) {
 	}
 }
 
-// WatchWards has the network watch the siblings whose work this node would be
-// the first to end, and is to be repeated. Their unprepared work is in no
-// transaction yet, and gossip alone takes seconds to find one that is silent.
-func (n *Node) WatchWards() {
-	for _, s := range n.sweepers {
-		if !s.Adoptable {
-			continue
-		}
-		if log, ok := n.roster.Ward(s.Name); ok {
-			n.work.Watch = append(n.work.Watch, log)
-		}
+// WatchWard has the network watch the sibling whose work at a resource this node
+// would be the first to end, and is to be repeated. That work may be in no
+// transaction yet, and gossip alone takes seconds to find a silent member.
+func (n *Node) WatchWard(resource string) {
+	if log, ok := n.roster.Ward(resource); ok {
+		n.work.Watch = append(n.work.Watch, log)
 	}
 }
 
