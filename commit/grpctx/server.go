@@ -73,8 +73,11 @@ func (s *server) intercept(ctx context.Context, req any, info *grpc.UnaryServerI
 	md, _ := metadata.FromIncomingContext(ctx) // a copy
 	tickets := md.Get(ticketKey)
 	if len(tickets) == 0 {
-		if _, inside := commit.Current(ctx); inside || s.isOptional(method) {
+		if _, inside := commit.Current(ctx); inside {
 			return next(ctx, req)
+		}
+		if s.isOptional(method) {
+			return next(commit.Detach(ctx), req)
 		}
 		return nil, status.Error(codes.FailedPrecondition, "the call bears no transaction: it has no "+ticketKey+" metadata")
 	}

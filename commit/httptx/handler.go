@@ -66,8 +66,10 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case len(tickets) > 0:
 		h.join(w, r, tickets[0])
-	case inside || h.optional:
+	case inside:
 		h.next.ServeHTTP(w, r)
+	case h.optional:
+		h.next.ServeHTTP(w, r.WithContext(commit.Detach(r.Context())))
 	default:
 		refuse(w, http.StatusBadRequest, "the request bears no transaction: it has no "+ticketHeader+" header")
 	}

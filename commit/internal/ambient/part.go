@@ -1,7 +1,6 @@
 package ambient
 
 import (
-	"context"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -69,17 +68,6 @@ func (p *Part) Nest() (*Part, error) {
 	inner := newPart(p.share)
 	inner.outer = outer
 	return inner, nil
-}
-
-type key struct{}
-
-// With returns a context that carries p, or no transaction if p is nil.
-func With(ctx context.Context, p *Part) context.Context { return context.WithValue(ctx, key{}, p) }
-
-// From returns the part that a context carries, or nil.
-func From(ctx context.Context) *Part {
-	p, _ := ctx.Value(key{}).(*Part)
-	return p
 }
 
 // Tx returns the transaction's ID.
