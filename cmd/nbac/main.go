@@ -88,7 +88,7 @@ func (t *tool) exit(c command, err error) int {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintf(t.stderr, "nbac %s: %s\n", c.name, plain(err.Error()))
+	fmt.Fprintf(t.stderr, "nbac %s: %s\n", c.name, plain(oneLine(err.Error())))
 	if errors.As(err, new(misuse)) {
 		fmt.Fprintf(t.stderr, "See nbac %s --help.\n", c.name)
 		return exitMisuse

@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
@@ -42,7 +43,8 @@ func write(w io.Writer, text func(*sheet)) error {
 func (s *sheet) row(cells ...string) {
 	safe := make([]string, len(cells))
 	for i, cell := range cells {
-		if safe[i] = plain(cell); cell == "" {
+		safe[i] = plain(cell)
+		if cell == "" {
 			safe[i] = "-"
 		}
 	}
@@ -67,6 +69,18 @@ func plain(text string) string {
 		}
 	}
 	return b.String()
+}
+
+// oneLine puts the errors that errors.Join has listed on one line, each only once.
+func oneLine(text string) string {
+	var kept []string
+	for line := range strings.SplitSeq(text, "\n") {
+		repeats := func(earlier string) bool { return strings.HasSuffix(earlier, line) }
+		if !slices.ContainsFunc(kept, repeats) {
+			kept = append(kept, line)
+		}
+	}
+	return strings.Join(kept, "; ")
 }
 
 func join(items []string) string { return strings.Join(items, ", ") }

@@ -17,7 +17,13 @@ import (
 	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
-func program(t *testing.T) string { return proctest.Build(t, "cmd/nbac") }
+// program builds the tool. That takes seconds, so a short run skips the test.
+func program(t *testing.T) string {
+	if testing.Short() {
+		t.Skip("it builds and runs programs")
+	}
+	return proctest.Build(t, "cmd/nbac")
+}
 
 func (s shell) exec(t tool, args []string) int {
 	s.t.Helper()
@@ -45,7 +51,8 @@ type service struct {
 // deploy starts the shards a and b of the example store, and the witness w.
 func deploy(t *testing.T) (a, b, w *service) {
 	t.Parallel()
-	kv, nbac := proctest.Build(t, "examples/kv"), program(t)
+	nbac := program(t)
+	kv := proctest.Build(t, "examples/kv")
 	secret := shell{t: t, program: nbac}.run("keygen").want(0).stdout
 	tokenFile := writeFile(t, filepath.Join(t.TempDir(), "token"), testToken)
 	listen, web := []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}, []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}

@@ -52,7 +52,7 @@ It fails if the node has found a split outcome.`,
 func (s *status) write(out *sheet) {
 	ready, tolerates, doubt := "yes", strconv.Itoa(s.Tolerates), strconv.Itoa(s.InDoubt)
 	if !s.Ready {
-		ready = "no: " + strings.ReplaceAll(s.NotReady, "\n", "; ")
+		ready = "no: " + oneLine(s.NotReady)
 	}
 	if s.Tolerates < 0 {
 		tolerates = "none, and there is no majority now"

@@ -1,11 +1,7 @@
 package main
 
 import (
-	"bytes"
-	"cmp"
 	"context"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"flag"
 	"fmt"
@@ -39,7 +35,8 @@ SIGTERM or an interrupt drains it, and a second one stops it at once. If it cann
 finish what is open and hand on its outcomes in time, it says why and fails; its
 directory is then still needed.
 
-SIGHUP rereads the secret file, whose first line is used and the others accepted.`,
+SIGHUP rereads the secret file, whose first line is used and the others accepted.
+Renewed TLS files are taken up by themselves, with the next connection.`,
 	setup: func(t *tool, flags *flag.FlagSet) action {
 		w := witness{
 			secret: t.source(flags, "secret-file", "NBAC_SECRET", "the cluster's secrets"), token: t.token(flags),
@@ -90,7 +87,8 @@ func (w *witness) run(ctx context.Context, _ []string) (err error) {
 	}
 	var listener net.Listener
 	if w.http != "" {
-		if listener, err = net.Listen("tcp", w.http); err != nil {
+		listener, err = net.Listen("tcp", w.http)
+		if err != nil {
 			return fmt.Errorf("--http: %w", err)
 		}
 		defer func() { _ = listener.Close() }()
@@ -104,7 +102,8 @@ func (w *witness) run(ctx context.Context, _ []string) (err error) {
 	defer func() { err = errors.Join(err, node.Close()) }()
 	collector.Watch(node)
 
-	logger, failed := w.logger.With("listen", node.Addr()), make(chan error, 1)
+	logger := w.logger.With("listen", node.Addr())
+	failed := make(chan error, 1)
 	if listener != nil {
 		server := w.server(admin.Handler(node, admin.Options{Token: string(token)}), collector)
 		go func() { failed <- server.Serve(listener) }()
@@ -125,37 +124,15 @@ func (w *witness) configure() (err error) {
 	case (w.cert == "") != (w.key == "") || (w.cert == "") != (w.ca == ""):
 		return misuse{errors.New("--tls-cert, --tls-key and --tls-ca go together")}
 	}
-	if c.Logger = w.logger; w.wan {
+	c.Logger = w.logger
+	if w.wan {
 		c.Profile = commit.WAN
 	}
-	if c.Secret, c.AcceptSecrets, err = w.secret.read(); err == nil && w.cert != "" {
-		c.TLS, err = w.loadTLS()
+	c.Secret, c.AcceptSecrets, err = w.secret.read()
+	if err == nil && w.cert != "" {
+		c.TLS, err = commit.LoadTLS(w.cert, w.key, w.ca, w.logger)
 	}
 	return err
-}
-
-func (w *witness) loadTLS() (*tls.Config, error) {
-	cert, certErr := readPEM(w.cert)
-	key, keyErr := readPEM(w.key)
-	pair, err := tls.X509KeyPair(cert, key)
-	if err = cmp.Or(certErr, keyErr, err); err != nil {
-		return nil, fmt.Errorf("--tls-cert and --tls-key: %w", err)
-	}
-	pem, err := readPEM(w.ca)
-	if err != nil {
-		return nil, fmt.Errorf("--tls-ca: %w", err)
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("--tls-ca: %s holds no PEM certificate", w.ca)
-	}
-	return &tls.Config{Certificates: []tls.Certificate{pair}, RootCAs: roots}, nil
-}
-
-// readPEM drops byte-order marks, each of which would hide the block behind it.
-func readPEM(name string) ([]byte, error) {
-	text, err := os.ReadFile(name)
-	return bytes.ReplaceAll(text, []byte("\uFEFF"), nil), err
 }
 
 func (w *witness) server(handler http.Handler, collector *metrics.Collector) *http.Server {
@@ -185,7 +162,8 @@ func (w *witness) serve(ctx context.Context, node *commit.Node, signals <-chan o
 				return w.undrained(errors.New("a second signal stopped it before it had drained"))
 			default:
 				w.logger.Info("draining")
-				drained, stopped = make(chan error, 1), nil
+				drained = make(chan error, 1)
+				stopped = nil // From here on, the drain reports why the node stopped.
 				go func() { drained <- w.drain(ctx, node) }()
 			}
 		case err := <-drained:
@@ -211,7 +189,8 @@ func (w *witness) drain(ctx context.Context, node *commit.Node) error {
 	for {
 		part, cancel := context.WithTimeout(ctx, drainReport)
 		err := node.Drain(part)
-		switch cancel(); {
+		cancel()
+		switch {
 		case !errors.Is(err, context.DeadlineExceeded):
 			return err
 		case ctx.Err() != nil:

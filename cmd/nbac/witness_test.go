@@ -1,12 +1,16 @@
 package main
 
 import (
+	"context"
 	"crypto/ed25519"
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
+	"fmt"
+	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -42,7 +46,7 @@ func certificate(t *testing.T) (certFile, keyFile string) {
 func heldWitness(t *testing.T, drainTimeout string) (*proctest.Process, commit.ID) {
 	t.Parallel()
 	cert, key := certificate(t)
-	own, err := (&witness{cert: cert, key: key, ca: cert}).loadTLS()
+	own, err := commit.LoadTLS(cert, key, cert, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -105,5 +109,68 @@ func TestAWitnessThatCannotStartSaysWhy(t *testing.T) {
 		{[]string{"--dir", cert}, exitFailure, cert},
 	} {
 		s.run(append([]string{"witness", "--name", "w", "--dir", t.TempDir(), "--listen", "127.0.0.1:0"}, c.flags...)...).want(c.code, c.text)
+	}
+}
+
+func TestAWitnessTakesUpRenewedCertificates(t *testing.T) {
+	t.Parallel()
+	cert, key := certificate(t)
+	listen := proctest.Addr(t)
+	w := proctest.Start(t, "w", program(t), "witness", "--name", "w", "--dir", t.TempDir(), "--listen", listen,
+		"--tls-cert", cert, "--tls-key", key, "--tls-ca", cert)
+	w.AwaitOutput("the witness is running", 1)
+
+	// The newcomer trusts only the renewed certificate, and is trusted only under it.
+	renewedCert, renewedKey := certificate(t)
+	if err := errors.Join(os.Rename(renewedCert, cert), os.Rename(renewedKey, key)); err != nil {
+		t.Fatal(err)
+	}
+	renewed, err := commit.LoadTLS(cert, key, cert, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	a, err := commit.Open(commit.Config{
+		Name: "a", Dir: t.TempDir(), Listen: "127.0.0.1:0", Peers: []string{listen}, TLS: renewed,
+		AllowBlocking: true, Logger: hclog.NewNullLogger(),
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = a.Close() })
+	at(t, a).await("probe --count 1", 0, "committed at a, w")
+	w.AwaitOutput("the renewed TLS files are in use", 1)
+}
+
+func TestAWitnessWithAFullDiskSaysSoOnce(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("it needs ulimit")
+	}
+	t.Parallel()
+	listen := proctest.Addr(t)
+	// The limit is in blocks of 512 bytes. It has room for a new log, and little more.
+	w := proctest.Start(t, "w", "sh", "-c", `ulimit -f 128 && exec "$@"`, "sh",
+		program(t), "witness", "--name", "w", "--dir", t.TempDir(), "--listen", listen)
+	w.AwaitOutput("the witness is running", 1)
+	a, err := commit.Open(commit.Config{
+		Name: "a", Dir: t.TempDir(), Listen: "127.0.0.1:0", Peers: []string{listen}, AllowBlocking: true, Logger: hclog.NewNullLogger(),
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = a.Close() })
+	proctest.Eventually(t, func() error {
+		ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		tx := a.Begin(ctx)
+		tx.Add("w", commit.NoOp, make([]byte, 256<<10))
+		err := tx.Commit(ctx)
+		if w.Running() {
+			return fmt.Errorf("the witness still runs, after a transaction that returned %w", err)
+		}
+		return nil
+	})
+	_, last, _ := strings.Cut(w.Output(), "nbac witness: ")
+	if w.Wait() != exitFailure || strings.Count(last, "file too large") != 1 || strings.Contains(last, `\n`) {
+		t.Errorf("it said: %s", w.Output())
 	}
 }
