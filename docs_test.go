@@ -29,7 +29,7 @@ func goBlocks(t *testing.T, page string) (blocks []string) {
 }
 
 func TestReadmeQuotesTheExamples(t *testing.T) {
-	examples := strings.Join(strings.Fields(read(t, "examples/transfer/main.go")+read(t, "examples/shop/stock.go")), " ")
+	examples := strings.Join(strings.Fields(read(t, "examples/transfer/main.go")+read(t, "examples/shop/stock.go")+read(t, "examples/shop/serve.go")), " ")
 	for _, block := range goBlocks(t, "README.md") {
 		if !strings.Contains(examples, strings.Join(strings.Fields(block), " ")) {
 			t.Errorf("this is in no example, so nothing runs it:\n%s", block)

@@ -35,10 +35,7 @@ func runOrders(ctx context.Context, s settings) error {
 	if _, err := service.db.ExecContext(ctx, ordersSchema); err != nil {
 		return err
 	}
-	node, err := commit.Open(commit.Config{
-		Stateless: true, Listen: s.listen, Peers: s.peers, Secret: s.secret,
-		Resources: map[string]commit.Resource{"orders": resource},
-	})
+	node, err := s.openReplica("orders", resource)
 	if err != nil {
 		return err
 	}

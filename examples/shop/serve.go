@@ -11,7 +11,11 @@ import (
 	"strings"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/metrics"
 )
 
 // settings are those of any one process.
@@ -19,9 +23,10 @@ type settings struct {
 	listen, http  string
 	peers         []string
 	secret        []byte
-	dsn           string // of a service
-	stock, events string // of the orders service
-	name, dir     string // of a witness
+	accept        [][]byte // other secrets, during a rotation
+	dsn           string   // of a service
+	stock, events string   // of the orders service
+	name, dir     string   // of a witness
 }
 
 func parseSettings(command string, args []string) (s settings, err error) {
@@ -58,8 +63,33 @@ func parseSettings(command string, args []string) (s settings, err error) {
 			err = errors.Join(err, fmt.Errorf("%s is required", name))
 		}
 	}
-	s.secret = []byte(os.Getenv("NBAC_SECRET"))
+	if text := os.Getenv("NBAC_SECRET"); text != "" && err == nil {
+		s.secret, s.accept, err = commit.ParseSecrets([]byte(text))
+	}
 	return s, err
+}
+
+// config is what the witnesses and the replicas have in common.
+func (s settings) config() commit.Config {
+	return commit.Config{Listen: s.listen, Peers: s.peers, Secret: s.secret, AcceptSecrets: s.accept}
+}
+
+// openReplica opens the node of a service that has one database and no disk.
+func (s settings) openReplica(name string, database commit.Resource) (*commit.Node, error) {
+	config := s.config()
+	config.Stateless = true
+	config.Resources = map[string]commit.Resource{name: database}
+	collector := metrics.New()
+	config.Observer = collector
+	if err := prometheus.Register(collector); err != nil {
+		return nil, err
+	}
+	node, err := commit.Open(config)
+	if err != nil {
+		return nil, err
+	}
+	collector.Watch(node)
+	return node, nil
 }
 
 // serve answers requests until ctx ends, and then finishes what is under way.
@@ -69,6 +99,7 @@ func serve(ctx context.Context, s settings, node *commit.Node, mux *http.ServeMu
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		}
 	})
+	mux.Handle("GET /metrics", promhttp.Handler())
 	listener, err := net.Listen("tcp", s.http)
 	if err != nil {
 		return errors.Join(err, node.Close())
@@ -84,12 +115,16 @@ func serve(ctx context.Context, s settings, node *commit.Node, mux *http.ServeMu
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
 	defer cancel()
+	// Requests end first, since a draining node would refuse their transactions.
 	return errors.Join(err, server.Shutdown(ctx), node.Drain(ctx), node.Close())
 }
 
 // A witness keeps the log that the services' replicas do without.
 func runWitness(ctx context.Context, s settings) error {
-	node, err := commit.Open(commit.Config{Name: s.name, Dir: s.dir, Listen: s.listen, Peers: s.peers, Secret: s.secret})
+	config := s.config()
+	config.Name = s.name
+	config.Dir = s.dir
+	node, err := commit.Open(config)
 	if err != nil {
 		return err
 	}

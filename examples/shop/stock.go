@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/httptx"
 	"github.com/nbac/nbac/commit/postgres"
 )
@@ -27,10 +26,7 @@ func runStock(ctx context.Context, s settings) error {
 	if _, err := service.db.ExecContext(ctx, stockSchema); err != nil {
 		return err
 	}
-	node, err := commit.Open(commit.Config{
-		Stateless: true, Listen: s.listen, Peers: s.peers, Secret: s.secret,
-		Resources: map[string]commit.Resource{"stock": resource},
-	})
+	node, err := s.openReplica("stock", resource)
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,97 @@
+apiVersion: v1
+kind: Service
+metadata:
+  name: orders
+spec:
+  selector: {app: orders}
+  ports:
+    - {name: http, port: 80, targetPort: http}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: orders
+spec:
+  # With two, one is at hand to finish the other's transactions if it dies.
+  replicas: 2
+  strategy:
+    rollingUpdate: {maxUnavailable: 0, maxSurge: 1}
+  selector:
+    matchLabels: {app: orders}
+  template:
+    metadata:
+      labels: {app: orders}
+      annotations: {prometheus.io/scrape: "true", prometheus.io/port: "8080"}
+    spec:
+      # A replica stops in three steps, and this covers them all. It goes on serving
+      # during preStop, while the Service stops sending it requests. On SIGTERM it
+      # calls server.Shutdown, and only then node.Drain.
+      terminationGracePeriodSeconds: 30
+      automountServiceAccountToken: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        runAsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels: {app: orders}
+      containers:
+        - name: orders
+          image: shop
+          args:
+            - orders
+            - --listen=:7400
+            - --http=:8080
+            - --peers=$(PEERS)
+            - --stock=http://stock
+            - --events=$(EVENTS)
+          env:
+            - name: CLUSTER
+              valueFrom:
+                configMapKeyRef: {name: nbac, key: cluster}
+            - name: PEERS
+              valueFrom:
+                configMapKeyRef: {name: nbac, key: peers}
+            - name: EVENTS
+              valueFrom:
+                configMapKeyRef: {name: shop, key: events}
+            - name: NBAC_SECRET
+              valueFrom:
+                secretKeyRef: {name: nbac, key: secret}
+            - name: SHOP_DSN
+              valueFrom:
+                secretKeyRef: {name: shop, key: orders-dsn}
+          ports:
+            - {name: members-tcp, containerPort: 7400, protocol: TCP}
+            - {name: members-udp, containerPort: 7400, protocol: UDP}
+            - {name: http, containerPort: 8080}
+          # There is no CPU limit, because a throttled member looks dead to its peers.
+          resources:
+            requests: {cpu: 250m, memory: 128Mi}
+            limits: {memory: 512Mi}
+          readinessProbe:
+            httpGet: {path: /ready, port: http}
+            periodSeconds: 2
+          livenessProbe:
+            tcpSocket: {port: http}
+            failureThreshold: 6
+          lifecycle:
+            preStop:
+              sleep: {seconds: 5}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: orders
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app: orders}
