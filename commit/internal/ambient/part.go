@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 )
 
 // Part is one function's share of a transaction: that of Run, or of a handler.
@@ -27,6 +28,9 @@ type share struct {
 	door    door     // by which it was called
 	forward bool     // it only passes its call on to another replica
 
+	wrote atomic.Bool // See NoteWrite.
+	tries *sync.Map   // See AcrossTries.
+
 	mu     sync.Mutex
 	sealed bool // the response has begun
 	over   bool // the outermost part has ended
@@ -48,8 +52,9 @@ func newPart(s *share) *Part { return &Part{share: s, flights: make(map[*Flight]
 // Begin returns the origin's part. The last try, if there was one, may have
 // learned where calls must go.
 func (h *Host) Begin(tx string, last *Part) *Part {
-	s := &share{host: h, tx: tx, call: rand.Uint64()}
+	s := &share{host: h, tx: tx, call: rand.Uint64(), tries: new(sync.Map)}
 	if last != nil {
+		s.tries = last.tries
 		last.mu.Lock()
 		defer last.mu.Unlock()
 		if last.homes.Split {

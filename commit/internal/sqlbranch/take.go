@@ -28,6 +28,7 @@ func (r *Resource[T]) Take(ctx context.Context) (*Hold, error) {
 	if part == nil {
 		return nil, nil
 	}
+	part.NoteWrite()
 	h := &Hold{part: part, temporary: r.db.Temporary}
 	h.mu.Lock()
 	defer h.mu.Unlock()

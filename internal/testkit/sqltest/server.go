@@ -100,9 +100,13 @@ func Main(m *testing.M) {
 	}
 }
 
-// Need skips the test, or fails it, unless the servers are installed.
+// Need skips the test, or fails it, unless the servers are installed. It also
+// skips under -short, which promises to need no server.
 func Need(t testing.TB, kinds ...*Kind) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("the test needs a database server")
+	}
 	for _, k := range kinds {
 		if k.find() != "" {
 			continue
