@@ -156,7 +156,9 @@ func (n *Node) watchWards() {
 	for name, r := range n.cfg.Resources {
 		_, holds := r.(Holder)
 		if _, adopts := r.(Adoptable); holds && adopts {
-			n.core.WatchWard(name)
+			if log, ok := n.core.Predecessor(name); ok {
+				n.mesh.Watch(log)
+			}
 		}
 	}
 }

@@ -21,7 +21,8 @@
 //	evictions  evict.go    logs that will never return
 //	estate     drain.go    handing on what a draining member knows
 //	hearsay    hearsay.go  members that this node has not seen go
-//	lookout    lookout.go  members that the network has to watch
+//	slowWatch  slowwatch.go  members that the network has to watch
+//	disowner   disown.go   when the unprepared work of a lost sibling is ended
 //
 // They stand on an env (env.go): the gate to the disk and the network, the
 // table of open transactions, and packages roster and archive.

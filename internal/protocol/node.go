@@ -26,7 +26,8 @@ type Node struct {
 	evictions evictions
 	estate    estate
 	hearsay   hearsay
-	lookout   lookout
+	slowWatch slowWatch
+	disowner  disowner
 
 	tendAt, expireAt time.Duration
 }
@@ -153,7 +154,7 @@ func newNode(cfg Config) *Node {
 	n.retries[0].Period, n.retries[1].Period = cfg.Retry, cfg.Retry
 	n.floors = floors{env: e, at: never, members: make(map[uint64]*follower)}
 	n.spares = stopwatch{least: cfg.Patience / 2, most: cfg.Retry}
-	n.lookout = lookout{env: e}
+	n.slowWatch = slowWatch{env: e}
 	n.tallies = tallies{env: e, at: never}
 	n.evictions = evictions{env: e, names: make(map[uint64]string)}
 	// Tokens start at random, so that an answer to an earlier boot fits no question.

@@ -20,9 +20,10 @@ func (n *Node) SetPeer(p Peer) {
 		n.write(peerRecord(p), soon)
 	}
 	if old := c.Replaced; old.Log != 0 {
-		if n.evictions.Drop(old.Log); old.Stateless() && !old.Left {
-			n.disown(old)
-		}
+		n.evictions.Drop(old.Log)
+		// Its successor has been heard, so one round with a majority is enough.
+		n.disowner.clear(old.Log)
+		n.suspectSibling(old, 1)
 		n.floors.tidy()
 	}
 	if !c.Matters {
@@ -31,8 +32,12 @@ func (n *Node) SetPeer(p Peer) {
 	if !p.Suspected { // it may have been given up earlier in this very step
 		n.work.Roster = slices.DeleteFunc(n.work.Roster, func(c RosterChange) bool { return c.Log == p.Log })
 	}
+	if !p.Suspected || p.Left {
+		n.disowner.clear(p.Log)
+	}
 	if c.Suspicion {
 		n.counts.Suspicions++
+		n.suspectSibling(p, disownRounds)
 	}
 	for _, s := range n.sweepers {
 		if c.Suspicion && !p.Drained() && s.responsible(p) {
@@ -55,9 +60,12 @@ func (n *Node) tend() {
 		if p.Wire == 0 { // it was never seen, so this is the first news of it
 			n.reconsider(p)
 		} else {
-			n.disown(p)
+			// Those who were before this node in the line may have been lost since.
+			n.suspectSibling(p, disownRounds)
 		}
 	}
+	n.disownLost()
+	n.tendAt = min(n.tendAt, n.disowner.next())
 	for _, p := range n.roster.Surplus() {
 		n.evictions.Drop(p.Log)
 		n.work.Roster = append(n.work.Roster, RosterChange{Log: p.Log, Name: p.Name})
@@ -66,24 +74,48 @@ func (n *Node) tend() {
 	n.txs.dropViews()
 }
 
-// disown has the work that a lost stateless member had not prepared ended. If
-// it is only slow, that costs an abort.
-func (n *Node) disown(p Peer) {
+// suspectSibling starts to count rounds against a stateless member whose
+// unprepared work this node would be among the first to end.
+func (n *Node) suspectSibling(p Peer, rounds int) {
+	if !p.Stateless() || p.Left {
+		return
+	}
 	for _, s := range n.sweepers {
-		if s.Adoptable && s.recovered && s.responsible(p) {
-			n.work.Calls = append(n.work.Calls, Call{Op: OpDisown, Resource: s.Name, Key: Key{Log: p.Log}})
-			s.hurry()
+		if s.Adoptable && s.responsible(p) {
+			n.disowner.suspect(p, rounds, n.now)
+			n.tendAt = n.now
 		}
 	}
 }
 
-// WatchWard has the network watch the sibling whose work at a resource this node
-// would be the first to end, and is to be repeated. That work may be in no
-// transaction yet, and gossip alone takes seconds to find a silent member.
-func (n *Node) WatchWard(resource string) {
-	if log, ok := n.roster.Ward(resource); ok {
-		n.work.Watch = append(n.work.Watch, log)
+// disownLost has the work that lost siblings had not prepared ended. If one is
+// only slow, that costs an abort.
+func (n *Node) disownLost() {
+	lost, watch := n.disowner.advance(&n.roster, n.cfg.Self, n.now, n.cfg.Retry)
+	if watch {
+		for p := range n.roster.Durable {
+			n.work.Watch = append(n.work.Watch, p.Log)
+		}
 	}
+	for _, p := range lost {
+		for _, s := range n.sweepers {
+			if s.Adoptable && s.recovered && s.responsible(p) {
+				n.work.Calls = append(n.work.Calls, Call{Op: OpDisown, Resource: s.Name, Key: Key{Log: p.Log}})
+				s.hurry()
+			}
+		}
+	}
+}
+
+// Predecessor returns the log of the stateless sibling whose work at a resource
+// this node would be the first to end. That work may be in no transaction yet,
+// so the host has to check now and then that the sibling is alive.
+func (n *Node) Predecessor(resource string) (log uint64, ok bool) { return n.roster.Ward(resource) }
+
+// HasLeft reports whether the last known boot of a log has drained.
+func (n *Node) HasLeft(log uint64) bool {
+	p, known := n.roster.ByLog(log)
+	return known && p.Left
 }
 
 // Remember notes how far a member's log has synced. The record waits for
@@ -128,10 +160,13 @@ type view struct {
 func (n *Node) look(d *Descriptor) *view {
 	v := new(view)
 	for i, m := range d.Members {
-		if rank := d.Rank(i); rank >= 0 && !n.roster.Trusted(m) {
-			v.suspected, v.shaky = v.suspected.With(rank), v.shaky || d.active(i)
+		rank := d.Rank(i)
+		if rank >= 0 && !n.roster.Trusted(m) {
+			v.suspected = v.suspected.With(rank)
+			v.shaky = v.shaky || d.active(i)
 		}
-		if v.outdated = v.outdated || n.roster.Outdated(m.Log); i != origin && !d.Participates(i) {
+		v.outdated = v.outdated || n.roster.Outdated(m.Log)
+		if i != origin && !d.Participates(i) {
 			continue
 		}
 		cause := n.roster.Failure(m)
@@ -159,7 +194,8 @@ func (n *Node) watch(t *tx) {
 	for _, p := range v.drained {
 		t.mark(p, HasApplied|IsDone)
 	}
-	if t.outdated = t.outdated || v.outdated; t.outdated || v.shaky {
+	t.outdated = t.outdated || v.outdated
+	if t.outdated || v.shaky {
 		n.widen(t)
 	}
 }

@@ -31,7 +31,7 @@ func (n *Node) Advance(now time.Duration) {
 	if n.tendAt <= n.now {
 		n.tend()
 	}
-	n.lookout.advance()
+	n.slowWatch.advance()
 	for _, s := range n.sweepers {
 		s.advance()
 	}
@@ -50,7 +50,7 @@ func (n *Node) Advance(now time.Duration) {
 }
 
 func (n *Node) nextWake() time.Duration {
-	wake := min(n.flushAt, n.tendAt, n.lookout.at, n.expireAt, n.floors.at, n.tallies.at, n.spares.next(), n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
+	wake := min(n.flushAt, n.tendAt, n.slowWatch.at, n.expireAt, n.floors.at, n.tallies.at, n.spares.next(), n.inquiries.at, n.evictions.at, n.hearsay.at, n.retries[0].Next(), n.retries[1].Next())
 	for _, s := range n.sweepers {
 		wake = min(wake, s.next())
 	}

@@ -91,7 +91,7 @@ func (n *Node) open(id ID, d *Descriptor) *tx {
 	n.startQC(t, qc.State[Outcome]{})
 	n.txs.add(t)
 	if t.decider() && t.shape.undecided == 1 {
-		n.lookout.note(d)
+		n.slowWatch.note(d)
 	}
 	n.watch(t)
 	return t

@@ -241,7 +241,7 @@ func flatten(b []byte, v reflect.Value) []byte {
 	case reflect.Struct:
 		for i := range v.NumField() {
 			switch v.Type().Field(i).Name {
-			case "cfg", "counts", "planner", "shelves", "recent", "fresh", "spent", "free", "spares", "shapes", "shape", "oldest", "newest", "doubt", "lookout", "hearsay", "estate",
+			case "cfg", "counts", "planner", "shelves", "recent", "fresh", "spent", "free", "spares", "shapes", "shape", "oldest", "newest", "doubt", "slowWatch", "disowner", "hearsay", "estate",
 				"room", "evictions", "durable", "logs", "timers", "appended", "synced", "hold", "after":
 			case "env": // the side concerns share the node's
 				if v.Type() == reflect.TypeFor[protocol.Node]() {
