@@ -13,7 +13,9 @@ import (
 // which wait for it can be forgotten. It applies to each log of that name
 // that any member knows of and that is not up, and so spares a fresh node that
 // has taken the name over.
-// An evicted log that comes back is refused.
+// An evicted log that comes back is refused. A stateless member can be evicted
+// only while a transaction waits for it and no member that is up can adopt its
+// branches, as when its resource has been retired.
 //
 // The outcomes of those transactions are kept until Release, since the lost
 // node's database may still hold their branches. Evict returns once every

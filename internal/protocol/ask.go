@@ -60,8 +60,16 @@ func (s *inquiries) ask(in inquiry) uint64 {
 			}
 		}
 	default:
-		for p := range s.roster.Durable {
+		for p := range s.roster.OutcomeHolders {
 			q.Add(p.Member)
+		}
+	}
+	if t := s.txs.find(in.Tx); t != nil && t.missed() {
+		// A stateless participant that is still up knows too.
+		for _, m := range t.desc.Members {
+			if s.roster.Trusted(m) {
+				q.Add(m)
+			}
 		}
 	}
 	if !s.end(q) {
@@ -91,13 +99,13 @@ func (s *inquiries) answer(q *Message) *Message {
 	}
 	m := &Message{Kind: Answer, Tx: q.Tx, Token: q.Token, Rare: new(Rare)}
 	t := s.txs.find(q.Tx)
-	if t == nil {
+	if t == nil || t.missed() && !s.ballotPossible(t) {
 		m.Verdict = s.archive.Verdict(q.Tx)
-		if q.Tx.Boot == s.cfg.Self.Boot && q.Tx.Seq-1 < s.begun && !s.archive.Finished(q.Tx) {
+		if q.Tx.Boot == s.cfg.Self.Boot && q.Tx.Seq-1 < s.begun && !s.archive.Finished(q.Tx) && t == nil {
 			m.Verdict.Outcome = Pending // begun, and not yet submitted
 		}
 		if m.Verdict.Outcome == Unknown {
-			for p := range s.roster.Durable {
+			for p := range s.roster.OutcomeHolders {
 				m.Others = append(m.Others, p.Member)
 			}
 		}
@@ -129,7 +137,8 @@ func (s *inquiries) onAnswer(from Member, m *Message) {
 		if p, ok := s.roster.Named(other.Name); ok && !p.Left {
 			other = p.Member
 		}
-		if !s.evictions.has(other.Log) && !s.roster.Left(other) {
+		handedOn := s.roster.Left(other) && !s.roster.MayHaveTakenOutcomes(other.Log)
+		if !s.evictions.has(other.Log) && !handedOn {
 			q.Add(other)
 		}
 	}

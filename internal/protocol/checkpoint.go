@@ -15,7 +15,11 @@ func (n *Node) Checkpoint(emit func(*Record)) {
 	format := formatRecord
 	emit(&format)
 	for _, p := range n.roster.Remembered() {
-		r := peerRecord(p)
+		// Each of these is replaced by the next when the log is read, as it was at first.
+		for _, former := range n.roster.Lost(p.Name) {
+			emit(&Record{Kind: PeerRecord, Peer: &Peer{Member: former}})
+		}
+		r := n.recordOf(p)
 		emit(&r)
 	}
 	if table := n.evictions.Table(); len(table) > 0 {
@@ -61,6 +65,16 @@ func pageOf(r *Record, now time.Duration) archive.Page {
 		p.Shelf = archive.Adopted
 	}
 	return p
+}
+
+// recordOf returns what this node logs, and tells others, of a member. One that
+// may have taken outcomes with it passes for a member that is only down, so that
+// queries go on naming it as one that might know.
+func (e *env) recordOf(p Peer) Record {
+	if e.roster.MayHaveTakenOutcomes(p.Log) {
+		p.Left = false
+	}
+	return peerRecord(p)
 }
 
 func peerRecord(p Peer) Record {

@@ -41,6 +41,9 @@ func (n *Node) campaign(t *tx) {
 			heard = heard.With(rank)
 		}
 	}
+	if t.missed() && !n.ballotPossible(t) {
+		heard = 0
+	}
 	if !t.qc.Psi().Quorum(heard) {
 		t.ballotAt = never // the next retry looks again
 		return

@@ -93,6 +93,25 @@ func (e *estate) seconded(t *tx) bool {
 	return slices.ContainsFunc(t.desc.deciders, func(d int) bool { return slices.Contains(e.stayers, t.desc.Members[d].Log) })
 }
 
+// majorityStays reports whether t can be decided without this node, by deciders that are up and staying.
+func (e *estate) majorityStays(t *tx) bool {
+	staying := 0
+	for _, d := range t.desc.deciders {
+		if slices.Contains(e.stayers, t.desc.Members[d].Log) {
+			staying++
+		}
+	}
+	return 2*staying > len(t.desc.deciders)
+}
+
+// dispensable reports whether t can do without this node as its witness.
+func (e *estate) dispensable(t *tx) bool {
+	if t.decided() {
+		return e.seconded(t) || e.allStopping()
+	}
+	return e.majorityStays(t) || e.allStopping()
+}
+
 // survey notes who is up and staying. An outcome that is newer than the parcels
 // is left to those, so when they change the parcels are packed again.
 func (e *estate) survey() {
@@ -149,6 +168,9 @@ func (e *estate) inherit(from Member, m *Message) {
 	if e.draining || e.cfg.Self.Stateless() {
 		return
 	}
+	if m.Token != 0 { // a forced outcome comes without a number
+		e.roster.ConfirmHandoff(from.Log)
+	}
 	for _, r := range m.Records {
 		if r.Kind == KeptRecord {
 			e.evictions.keepFor(r.Peer.Log, r.Tx, r.Verdict)
@@ -168,6 +190,7 @@ func (n *Node) Drain() (wanting string) {
 	e := &n.estate
 	if !e.draining {
 		e.draining, e.known = true, n.now+n.cfg.Retry
+		n.roster.BeginDrain()
 	}
 	e.survey()
 	busy := n.unsent > 0
@@ -202,10 +225,12 @@ func (n *Node) needed(t *tx) bool {
 	switch witness := t.self != origin && !t.participant(); {
 	case t.participant() && !t.has(t.self, IsDone):
 		return true
-	case witness && t.born >= n.estate.known && (n.estate.seconded(t) || n.estate.allStopping()):
+	case witness && t.born >= n.estate.known && n.estate.dispensable(t):
 		// A small cluster goes on seating this node as a witness, but no more
 		// counts on it than on one that is down.
 		return false
+	case t.missed():
+		return n.ballotPossible(t) && !n.estate.deserted(t)
 	case !t.decided():
 		return !witness || !n.estate.deserted(t)
 	case n.cfg.Self.Stateless(): // the deciders would finish it, at more cost

@@ -69,13 +69,16 @@ func (e *evictions) keepFor(log uint64, id ID, v Verdict) {
 // lost lists the logs that go by a name and are not thought to be up, be they
 // on the roster or only in the descriptor of an open transaction.
 func (e *evictions) lost(name string) []Eviction {
-	logs := []uint64{e.roster.Former(name)}
+	var logs []uint64
+	for _, m := range e.roster.Lost(name) {
+		logs = append(logs, m.Log)
+	}
 	if p, ok := e.roster.Named(name); ok && !p.Stateless() {
 		logs = append(logs, p.Log)
 	}
 	for d := range e.txs.shapes {
-		for _, m := range d.Members {
-			if m.Name == name && !m.Stateless() {
+		for i, m := range d.Members {
+			if m.Name == name && (!m.Stateless() || e.lacksAdopter(d, i)) {
 				logs = append(logs, m.Log)
 			}
 		}
@@ -88,6 +91,19 @@ func (e *evictions) lost(name string) []Eviction {
 		}
 	}
 	return list
+}
+
+// lacksAdopter reports whether a member has a branch that no member which is up
+// can adopt. Only then does a stateless member need an eviction, as when its
+// resource has been retired.
+func (e *evictions) lacksAdopter(d *Descriptor, member int) bool {
+	return slices.ContainsFunc(d.Branches, func(s Seat) bool {
+		if s.Member != member || s.Resource == NoOp {
+			return false
+		}
+		own := e.resources[s.Resource]
+		return len(e.roster.Adopters(s.Resource, d.Members[member].Log, own != nil && own.Adoptable)) == 0
+	})
 }
 
 func (e *evictions) evictable(log uint64) bool {

@@ -24,11 +24,13 @@ func (n *Node) Force(r *Report, outcome Outcome, reason string) (uint64, error) 
 		return 0, errors.New("it already has that outcome")
 	case t != nil && t.forced != nil:
 		return 0, errors.New("it is being forced already")
-	case t == nil && desc == nil && known.Outcome == Unknown && n.orphaned(r.Tx):
+	case (t == nil || t.missed()) && desc == nil && known.Outcome == Unknown && n.orphaned(r.Tx):
 		if _, live := n.roster.Deciders(); live == 0 {
 			return 0, errors.New("no member with a disk is up to record that on")
 		}
 		return n.forceOrphan(r.Tx, forcedVerdict(outcome, n.cfg.Self.Name, reason)), nil
+	case t != nil && t.missed():
+		return 0, errors.New("it is finished, and every participant has applied its outcome: there is nothing to force")
 	case t == nil || desc == nil:
 		return 0, errors.New("this node holds no record of it: use one that does")
 	}
@@ -87,6 +89,10 @@ func (n *Node) orphaned(id ID) bool {
 func (n *Node) forceOrphan(id ID, v Verdict) uint64 {
 	n.evictions.keepFor(0, id, v)
 	n.floors.buryOne(id)
+	if t := n.txs.find(id); t != nil {
+		n.recall(t)
+		n.progress(t)
+	}
 	n.flush()
 	for p := range n.roster.Durable {
 		if !p.Suspected {

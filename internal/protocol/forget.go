@@ -45,12 +45,12 @@ func (n *Node) finished(t *tx) bool {
 // awaited reports whether t still needs a participant's Done.
 func (n *Node) awaited(t *tx, participant int) bool {
 	switch m := t.desc.Members[participant]; {
-	case t.has(participant, IsDone):
+	case t.has(participant, IsDone), n.evictions.inForce(m.Log):
 		return false
 	case m.Stateless(): // with no deciders, it has prepared nothing to adopt
 		return t.desc.Deciders > 0 || n.roster.Trusted(m)
 	default:
-		return !n.evictions.inForce(m.Log)
+		return true
 	}
 }
 
@@ -97,6 +97,7 @@ func (n *Node) onFloor(from Member, m *Message) {
 		if n.recall(t); !t.decided() && m.Version() > 1 {
 			ignorant = append(ignorant, t.id.Seq)
 			t.retryAt = min(t.retryAt, n.now+n.cfg.Linger)
+			n.noteMissed(t)
 		}
 	}
 	n.floors.bury(from.Boot, m.Runs.Without(ignorant)...)
@@ -158,22 +159,7 @@ func (n *Node) onFinished(t *tx, sender int, v Verdict) {
 		n.floors.buryOne(t.id)
 	default:
 		// A witness that missed it all has only the tombstone. Others may know.
-		if t.mark(sender, blank); t.blankSince == 0 {
-			t.blankSince = n.now
-		}
-		if n.pastLearning(t) {
-			n.floors.buryOne(t.id)
-		}
+		t.mark(sender, blank)
+		n.noteMissed(t)
 	}
-}
-
-// pastLearning reports whether nobody is left to give a finished transaction's outcome.
-func (n *Node) pastLearning(t *tx) bool {
-	expired := n.now-t.blankSince > n.cfg.Retention // at a member that is down, too
-	for i, m := range t.desc.Members {
-		if i != t.self && !t.has(i, blank) && !n.departed(m) && (!expired || n.roster.Trusted(m)) {
-			return false
-		}
-	}
-	return t.tries > 2 // the cluster has been asked too
 }

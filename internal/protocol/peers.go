@@ -17,7 +17,7 @@ func (n *Node) SetPeer(p Peer) {
 	p.Addr = txn.Clip(p.Addr, maxAddr)
 	c := n.roster.Set(p, n.now)
 	if c.Lasting {
-		n.write(peerRecord(p), soon)
+		n.write(n.recordOf(p), soon)
 	}
 	if old := c.Replaced; old.Log != 0 {
 		n.evictions.Drop(old.Log)

@@ -44,7 +44,9 @@ func (n *Node) takeTurns() {
 // risen since the last try. So a dead member draws no traffic.
 func (n *Node) retry(t *tx) {
 	t.retryAt = n.now + n.cfg.Retry<<min(t.retries, maxBackoff)
-	if !t.decided() {
+	if t.missed() && !n.ballotPossible(t) {
+		n.searchForOutcome(t)
+	} else if !t.decided() {
 		n.press(t)
 	} else if !n.collect(t) {
 		t.retryAt = never // until there is news of a member
@@ -70,7 +72,14 @@ func (n *Node) press(t *tx) {
 		departed = departed || !m.Stateless() && n.departed(m)
 	}
 	// One that has left has handed the outcome on, if it had it.
-	if departed && t.tries > 0 && !t.asking {
+	if departed && t.tries > 0 {
+		n.askCluster(t)
+	}
+}
+
+// askCluster asks every durable member for t's outcome, unless that is under way.
+func (n *Node) askCluster(t *tx) {
+	if !t.asking {
 		t.asking = true
 		n.inquiries.ask(inquiry{purpose: forRecord, Report: Report{Tx: t.id}})
 	}
@@ -128,4 +137,10 @@ func (n *Node) offer(t *tx, member int) {
 }
 
 // hurry brings t's next retry forward to now.
-func (n *Node) hurry(t *tx) { t.retries, t.retryAt = 0, n.now }
+func (n *Node) hurry(t *tx) {
+	t.retries = 0
+	t.retryAt = n.now
+	if t.missed() {
+		t.search = searchActive
+	}
+}

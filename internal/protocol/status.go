@@ -18,6 +18,7 @@ type TxStatus struct {
 	Voting  bool  // it is a decider, and lacks a vote
 	Awaited []int // members whose vote, acceptance or Done is missing
 	Adopted []int // participants for which an adopter has reported
+	Missed  bool  // it is finished, and this node has missed its outcome
 }
 
 // ResourceStatus describes a resource.
@@ -31,12 +32,13 @@ type ResourceStatus struct {
 func (n *Node) Counters() Counters { return n.counts }
 
 // Open returns how many records the node holds, how many of them are
-// undecided, and the age of the oldest of those.
+// undecided, and the age of the oldest of those. Like Transactions, it leaves out
+// the finished transactions whose outcomes the node has missed.
 func (n *Node) Open() (records, undecided int, oldest time.Duration) {
 	if t := n.txs.oldestUndecided(); t != nil {
 		oldest = n.now - t.born
 	}
-	return n.txs.len(), n.txs.undecided, oldest
+	return n.txs.len() - n.txs.missed, n.txs.undecided, oldest
 }
 
 // OpenIDs yields the transactions that the node holds a record of.
@@ -62,7 +64,9 @@ func (n *Node) Transactions(limit int) (list []TxStatus) {
 		if len(list) == limit {
 			break
 		}
-		list = append(list, n.status(t))
+		if !t.missed() {
+			list = append(list, n.status(t))
+		}
 	}
 	return list
 }
@@ -76,7 +80,7 @@ func (n *Node) Transaction(id ID) (TxStatus, bool) {
 }
 
 func (n *Node) status(t *tx) TxStatus {
-	s := TxStatus{t.id, t.desc, n.now - t.born, t.verdict, t.sharedMarks(), t.fs.Failure(), t.voting(), n.waitsFor(t), nil}
+	s := TxStatus{t.id, t.desc, n.now - t.born, t.verdict, t.sharedMarks(), t.fs.Failure(), t.voting(), n.waitsFor(t), nil, t.missed()}
 	if t.votedYes() {
 		s.Marks[t.self] |= VotedYes
 	}

@@ -12,6 +12,7 @@ import (
 type table struct {
 	index
 	count, undecided int
+	missed           int // neither decided nor counted as undecided
 	shapes           map[*Descriptor]*shape
 	oldest, newest   *tx
 	doubt            *tx // none that is older is undecided
@@ -94,11 +95,27 @@ func (s *table) move(t *tx, wake time.Duration) {
 
 // settle gives t its decision.
 func (s *table) settle(t *tx, v Verdict) {
-	if !t.decided() {
+	s.uncount(t)
+	t.verdict = v
+}
+
+// markMissed takes t out of doubt, though it has no decision.
+func (s *table) markMissed(t *tx) {
+	s.uncount(t)
+	t.search = searchActive
+	s.missed++
+}
+
+// uncount takes t out of the count of those in doubt, or of those that are missed.
+func (s *table) uncount(t *tx) {
+	switch {
+	case t.missed():
+		s.missed--
+		t.search = notMissed
+	case !t.decided():
 		s.undecided--
 		t.shape.undecided--
 	}
-	t.verdict = v
 }
 
 func (s *table) remove(t *tx) {
@@ -116,10 +133,7 @@ func (s *table) remove(t *tx) {
 	if s.fresh == t {
 		s.fresh = t.newer
 	}
-	if !t.decided() {
-		s.undecided--
-		t.shape.undecided--
-	}
+	s.uncount(t)
 	if s.doubt == t {
 		s.doubt = t.newer
 	}
@@ -178,7 +192,7 @@ func (s *table) dropViews() {
 
 // oldestUndecided returns nil if all are decided.
 func (s *table) oldestUndecided() *tx {
-	for s.doubt != nil && s.doubt.decided() {
+	for s.doubt != nil && (s.doubt.decided() || s.doubt.missed()) {
 		s.doubt = s.doubt.newer
 	}
 	return s.doubt

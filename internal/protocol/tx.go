@@ -70,8 +70,9 @@ type tx struct {
 	retries, tries int            // since it was last hurried, and since it was opened or decided
 	tried, led     quiescent.Mark // at the last retry and the last ballot
 	forced         *Verdict       // an operator's, on its way to the disk
-	blankSince     time.Duration  // when the first member was marked blank
-	adopted        []bool         // by branch
+	search         searchState
+	missedAt       time.Duration // when it was found to be finished, and its outcome missed
+	adopted        []bool        // by branch
 }
 
 // open makes the record of a transaction that this node is a member of.

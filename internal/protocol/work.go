@@ -129,6 +129,9 @@ func (n *Node) onEnded(in *inquiry) {
 			if t.asking = false; in.Verdict.Outcome.Final() {
 				n.decide(t, in.Verdict)
 				n.progress(t)
+			} else if t.missed() {
+				n.onSearchFailed(t, &in.Report)
+				n.progress(t)
 			}
 		}
 	case forSweep:

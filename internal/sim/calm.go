@@ -29,6 +29,10 @@ func (w *world) calm() {
 		}
 	}
 	w.settle()
+	w.checkSeatsKnown()
+	for _, tx := range w.txs {
+		w.checkUnknown(w.anyHost().boot, tx)
+	}
 
 	w.logf("CALM: all return")
 	w.banish() // an eviction may have been under way
@@ -99,25 +103,6 @@ func (w *world) promised(tx *history) bool {
 	return !tx.desc.OneWrite || !away || !restarted
 }
 
-// sought reports whether tx is over for its participants, and only members that
-// are down may still have its outcome. The rest keep their records, and go on
-// asking, for as long as it is retained (rule 13).
-func (w *world) sought(tx *history) bool {
-	if !tx.blank || tx.desc == nil || w.retention != forever {
-		return false
-	}
-	away := false
-	for i, m := range tx.desc.Members {
-		b := w.holder(m.Log)
-		if b == nil {
-			away = true
-		} else if _, _, open := b.core.Detectors(tx.id); open && tx.desc.Participates(i) || b.core.Known(tx.id).Final() {
-			return false
-		}
-	}
-	return away
-}
-
 func (w *world) checkTermination(tx *history) {
 	if tx.blocked {
 		return
@@ -130,7 +115,10 @@ func (w *world) checkTermination(tx *history) {
 		if b == nil {
 			continue
 		}
-		if _, _, open := b.core.Detectors(tx.id); open && !verdictAt(b, tx).Outcome.Final() && !w.sought(tx) {
+		status, open := b.core.Transaction(tx.id)
+		if status.Missed {
+			w.checkMissed(b, tx)
+		} else if open && !status.Verdict.Outcome.Final() {
 			w.violate("termination", "%v is undecided at %s", tx.id, b.name)
 		}
 		if tx.disk(m.Log).vote == protocol.Committed {
@@ -138,6 +126,26 @@ func (w *world) checkTermination(tx *history) {
 		}
 	}
 	w.checkAdopted(tx)
+}
+
+// checkMissed allows a member to lack an outcome, without counting it as in doubt,
+// only while no member that is up can give it, and one that is down might.
+func (w *world) checkMissed(b *boot, tx *history) {
+	if tx.outcome == 0 {
+		w.violate("termination", "%s takes %v for finished, and nobody has decided it", b.name, tx.id)
+	}
+	away := false
+	for _, m := range tx.desc.Members {
+		other := w.holder(m.Log)
+		if other == nil {
+			away = true
+		} else if other.core.Known(tx.id).Final() {
+			w.violate("termination", "%s has not learned the outcome of %v from %s", b.name, tx.id, other.name)
+		}
+	}
+	if !away {
+		w.violate("forgetting", "%s still looks for the outcome of %v, though all its members are up", b.name, tx.id)
+	}
 }
 
 // checkAdopted requires that no stateless participant's branch is left prepared
@@ -151,7 +159,7 @@ func (w *world) checkAdopted(tx *history) {
 		}
 		db := w.hosts[hostOf(m.Log)].resources[1].store
 		br := db.branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i})
-		served := slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && h.resources[1].store == db })
+		served := slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.bare && h.resources[1].store == db })
 		if br.held && served && !br.late && !w.misnamed {
 			w.violate("adoption", "%v is still prepared", br.key)
 		}
@@ -176,9 +184,7 @@ func (w *world) checkNothingLeft(evicted bool) {
 		}
 		for _, s := range h.boot.core.Transactions(maxSteps) {
 			tx := w.history(s.Tx)
-			// Any host can adopt, so only a durable participant can be missed.
-			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.up(i, tx.desc.Members[i]) }) &&
-				!slices.ContainsFunc(s.Awaited, func(i int) bool { return tx.desc.Members[i].Stateless() })
+			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.canReport(tx.desc.Members[i]) })
 			switch {
 			case !s.Verdict.Outcome.Final() && tx.blocked:
 				w.stats.Blocked++
@@ -188,6 +194,15 @@ func (w *world) checkNothingLeft(evicted bool) {
 			}
 		}
 	}
+}
+
+// canReport reports whether a participant is up, or has a sibling that is and can adopt.
+func (w *world) canReport(m protocol.Member) bool {
+	return w.holder(m.Log) != nil || m.Stateless() && w.anyAdopter()
+}
+
+func (w *world) anyAdopter() bool {
+	return slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.bare })
 }
 
 // diskless reports whether no disk is left to hold an eviction or a release, and so bring it into force.
@@ -227,7 +242,7 @@ func (w *world) checkLocksFreed() {
 	for _, h := range w.hosts {
 		for _, r := range h.resources {
 			for _, br := range r.branches {
-				if h.boot == nil || !br.held || w.undecided(w.history(br.key.Tx)) {
+				if h.boot == nil || h.bare && r.durable || !br.held || w.undecided(w.history(br.key.Tx)) {
 					continue
 				}
 				if owner := w.holder(br.key.Log); owner != nil && owner != h.boot {

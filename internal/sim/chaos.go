@@ -92,7 +92,9 @@ func (w *world) addReplicas(count int) {
 	for range count {
 		w.addHost().stateless = true
 	}
+	witnesses := count > 0 && w.chance(0.2)
 	for _, h := range w.hosts {
+		h.bare = witnesses && !h.stateless
 		if h.resources[1].store = stores[0]; w.misnamed && w.chance(0.5) {
 			h.resources[1].store = stores[1]
 		}
@@ -142,7 +144,7 @@ func (w *world) storm() {
 			troubles = append(troubles, t)
 		}
 	}
-	for _, t := range [...]func(*host){w.blackout, w.replace, w.abandon, w.evictAny, w.drain, w.drain, w.freeze, w.promote, w.massacre, w.release, w.upgrade} {
+	for _, t := range [...]func(*host){w.blackout, w.replace, w.abandon, w.evictAny, w.drain, w.drain, w.freeze, w.promote, w.massacre, w.release, w.upgrade, w.stopAll} {
 		if !fine && w.chance(0.12) {
 			troubles = append(troubles, t)
 		}
@@ -178,6 +180,9 @@ func (w *world) transact(fine bool) {
 		seats[i] = protocol.Branch{Node: h.name, Resource: h.resources[w.rng.IntN(2)].name}
 		if h.stateless {
 			seats[i].Resource = "db"
+		}
+		if h.bare {
+			seats[i].Resource = "kv"
 		}
 		if !w.mixed && w.chance(0.1) {
 			seats[i] = protocol.Branch{Node: protocol.Anywhere, Resource: "db"}

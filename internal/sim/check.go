@@ -73,21 +73,6 @@ func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
 	w.violate("abort validity", "%s refuses a transaction though it trusts everyone: %+v", b.name, r.Verdict)
 }
 
-// checkSeats requires a member that has left to give way to any that has not.
-func (w *world) checkSeats(tx *history) {
-	if tx.desc == nil {
-		return
-	}
-	view := tx.origin.view[:]
-	seated := slices.IndexFunc(view, func(p protocol.Peer) bool { return p.Left && tx.seat(p.Log) >= 0 })
-	spare := slices.IndexFunc(view, func(p protocol.Peer) bool {
-		return p.Log != 0 && !p.Stateless() && !p.Left && tx.seat(p.Log) < 0 && !w.wasEvicted(p.Log) && !w.replaced(p.Member) && !w.ends[p.Boot].left
-	})
-	if seated >= 0 && spare >= 0 {
-		w.violate("seats", "%v seats %s, which has left, in place of %s", tx.id, view[seated].Name, view[spare].Name)
-	}
-}
-
 func (w *world) checkRecord(b *boot, r *protocol.Record) {
 	switch r.Kind {
 	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord, protocol.AdoptedRecord:
@@ -115,8 +100,18 @@ func (tx *history) volatile(b *boot, a qc.Acceptance[protocol.Outcome]) bool {
 // checkMessage requires that a node says only what its disk will stand by.
 func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 	switch e.Kind {
+	case protocol.Who, protocol.Missing:
+		// A member that knows too few deciders goes on asking for more.
+		asker := b
+		if e.Kind == protocol.Missing {
+			asker = w.holder(e.To)
+		}
+		if asker == nil || knownDeciders(asker) >= 2*w.faults+1 {
+			w.lastSend = w.now
+		}
+		return
 	case protocol.Floor, protocol.Behind, protocol.Evictions, protocol.Noted, protocol.Bequest, protocol.Inherited,
-		protocol.Seek, protocol.Found, protocol.Who, protocol.Missing:
+		protocol.Seek, protocol.Found:
 		if e.Kind == protocol.Floor {
 			w.checkEndings(b, e.Tx.Boot, e.Endings)
 		}
@@ -128,8 +123,7 @@ func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 		return
 	}
 	tx := w.history(e.Tx)
-	tx.blank = tx.blank || e.Kind == protocol.Finished && !e.Verdict.Outcome.Final()
-	if !tx.blocked && !w.sought(tx) {
+	if !tx.blocked {
 		w.lastSend = w.now
 	}
 	switch e.Kind {

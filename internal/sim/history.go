@@ -19,16 +19,16 @@ type history struct {
 	refusers [maxHosts]bool // hosts whose resources will refuse it
 	desc     *protocol.Descriptor
 
-	withdrawn bool
-	refused   bool             // a resource has
-	relieved  []*boot          // that have forgotten it on an adopter's word
-	forced    bool             // an operator has
-	outcome   protocol.Outcome // the first that anyone held
-	told      protocol.Stage   // to its caller
-	mode      psi.Mode         // of the first Ψ to switch
-	handedOn  time.Duration    // when a member that knew the outcome last drained
-	blank     bool             // a member has said that it finished without the outcome
-	blocked   bool             // the protocol does not promise to end it now
+	withdrawn  bool
+	refused    bool              // a resource has
+	relieved   []*boot           // that have forgotten it on an adopter's word
+	forced     bool              // an operator has
+	outcome    protocol.Outcome  // the first that anyone held
+	told       protocol.Stage    // to its caller
+	mode       psi.Mode          // of the first Ψ to switch
+	handedOn   time.Duration     // when a member that knew the outcome last drained
+	stayedWith []protocol.Member // the boots that knew the outcome, and drained with no heir
+	blocked    bool              // the protocol does not promise to end it now
 
 	disks   []*onDisk
 	ballots map[qc.Ballot]*ballot

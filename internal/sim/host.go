@@ -22,6 +22,7 @@ type host struct {
 	suspected bool           // by anyone, ever
 	logs      map[string]int // how many each of its names has had
 	stateless bool
+	bare      bool     // it is a witness, which serves no database
 	old       bool     // it passes for the released version, which speaks wire 1
 	evictions []uint64 // those of its logs that an operator has evicted
 }
@@ -40,6 +41,7 @@ type boot struct {
 	offers            protocol.Offers
 	wire              uint8
 	view              [maxHosts]protocol.Peer // what it has been told of each host
+	met               map[uint64]bool         // the logs that it has seen up
 	watched           map[*history]*watched
 	report            protocol.Report   // the last
 	searches          []protocol.Search // that an operator has yet to act on
@@ -88,6 +90,9 @@ func (w *world) start(h *host) {
 		return
 	}
 	resources := []protocol.Resource{{Name: "kv", Forgetter: true}, {Name: "db", Forgetter: true, Lister: true, Adoptable: !h.old}}
+	if h.bare {
+		resources = resources[:1]
+	}
 	if h.stateless {
 		name := h.name // a pod may keep its name
 		if resources = resources[1:]; w.chance(0.8) {
@@ -113,7 +118,7 @@ func (w *world) start(h *host) {
 	} else if err != nil {
 		w.violate("recovery", "%s cannot start: %v", h.name, err)
 	}
-	b := &boot{wire: 2, offers: cfg.Offers(), host: h, self: *self, core: core, began: w.now, watched: make(map[*history]*watched)}
+	b := &boot{met: map[uint64]bool{}, wire: 2, offers: cfg.Offers(), host: h, self: *self, core: core, began: w.now, watched: make(map[*history]*watched)}
 	if h.boot = b; h.old {
 		b.wire = 1
 	}

@@ -86,6 +86,7 @@ func (w *world) show(b *boot, h *host, p protocol.Peer) {
 	if p == b.view[h.index] || b.ended {
 		return
 	}
+	b.met[p.Log] = b.met[p.Log] || !p.Suspected
 	b.view[h.index], h.suspected = p, h.suspected || p.Suspected
 	w.logf("%s sees boot %x of %s, suspected: %t, leaving: %t, left: %t", b.name, p.Boot, p.Name, p.Suspected, p.Leaving, p.Left)
 	w.step(b, func() { b.core.SetPeer(p) })

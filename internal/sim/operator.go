@@ -22,6 +22,15 @@ func (w *world) drain(h *host) {
 	})
 }
 
+// stopAll drains every member at once, and later starts them again.
+func (w *world) stopAll(*host) {
+	for _, h := range w.hosts {
+		if b := h.boot; b != nil && !b.draining && !h.old {
+			w.leave(b, func() { w.later(func() { w.start(h) }) })
+		}
+	}
+}
+
 // leave is package commit's Drain. An operator who tires of it kills the node.
 func (w *world) leave(b *boot, then func()) {
 	w.logf("%s drains", b.name)
@@ -36,6 +45,7 @@ func (w *world) leave(b *boot, then func()) {
 		case b.drained:
 			w.logf("%s has drained", b.name)
 			w.stats.Drained++
+			w.checkNoneStranded(b)
 			w.noteHandover(b)
 			w.crash(b.host)
 			then()
@@ -54,13 +64,17 @@ func (w *world) noteHandover(b *boot) {
 	if b.stateless {
 		return
 	}
-	if !slices.ContainsFunc(b.core.Peers(), func(p protocol.Peer) bool { return !p.Stateless() && (!p.Leaving || p.Suspected && !p.Left) }) {
+	last := !slices.ContainsFunc(b.core.Peers(), func(p protocol.Peer) bool { return !p.Stateless() && (!p.Leaving || p.Suspected && !p.Left) })
+	if last {
 		w.lastLoss = w.now
 	}
 	w.bequeathed[b.self.Log] = w.now
 	for _, tx := range w.txs {
 		if !tx.withdrawn && tx.owed(b.self.Log) && b.core.Known(tx.id).Final() {
 			tx.handedOn = w.now
+		}
+		if last && b.core.Known(tx.id).Final() {
+			tx.stayedWith = append(tx.stayedWith, b.self)
 		}
 	}
 }
@@ -151,7 +165,7 @@ func (w *world) clearUp() {
 				w.force(b, tx)
 			}
 			for _, m := range s.Desc.Members {
-				if w.holder(m.Log) == nil && !m.Stateless() {
+				if !w.canReport(m) {
 					lost = append(lost, m.Name)
 				}
 			}

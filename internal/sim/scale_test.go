@@ -21,6 +21,7 @@ func TestTenThousandReplicasLeaveOnlyTombstones(t *testing.T) {
 	db := new(store)
 	for _, h := range w.hosts {
 		h.resources[1].store = db
+		h.bare = false
 	}
 	w.misnamed = false
 	err := guard(func() {

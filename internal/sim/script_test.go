@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -46,6 +47,7 @@ func TestScripts(t *testing.T) {
 type script struct {
 	*world
 	story   *bytes.Buffer
+	subject *history // the transaction that expect is about
 	holding []string
 	held    []heldEvent
 }
@@ -89,6 +91,7 @@ func (s *script) play(command string, args []string) {
 		for _, name := range args[0] {
 			h := s.addHost()
 			h.oneWrite, h.stateless = slices.Contains(args, "one-write"), name < 'a'
+			h.bare = slices.Contains(args, "witnesses") && !h.stateless
 		}
 		s.assemble()
 	case "retention":
@@ -96,9 +99,14 @@ func (s *script) play(command string, args []string) {
 	case "submit":
 		var seats []protocol.Branch
 		for _, name := range args[1] {
+			if name == 'k' {
+				seats = append(seats, protocol.Branch{Node: args[0], Resource: "kv"})
+				continue
+			}
 			seats = append(seats, protocol.Branch{Node: s.host(string(name)).name, Resource: "db"})
 		}
-		s.submit(s.begin(s.host(args[0]).boot, seats))
+		s.subject = s.begin(s.host(args[0]).boot, seats)
+		s.submit(s.subject)
 	case "hold":
 		s.holding = append(s.holding, rest)
 	case "release", "lose":
@@ -113,6 +121,27 @@ func (s *script) play(command string, args []string) {
 		s.start(s.host(rest))
 	case "drain":
 		s.leave(s.host(rest).boot, func() {})
+	case "retire":
+		s.retire(s.host(rest), true)
+	case "cut":
+		for _, other := range s.hosts {
+			h := s.host(rest)
+			s.cut[h.index][other.index], s.cut[other.index][h.index] = true, true
+		}
+	case "heal":
+		s.cut = [maxHosts][maxHosts]bool{}
+	case "quiet":
+		before := s.stats.Messages
+		s.run(must(time.ParseDuration(rest)))
+		if s.stats.Messages > before {
+			s.violate("script", "%d messages were sent", s.stats.Messages-before)
+		}
+	case "about":
+		s.subject = s.txs[must(strconv.Atoi(rest))-1]
+	case "ask":
+		s.ask(s.host(rest).boot, s.txs[0], protocol.ForOutcome)
+	case "unknown":
+		s.checkUnknown(s.host(rest).boot, s.txs[0])
 	case "suspect":
 		s.tell(s.host(args[0]).boot, s.host(args[1]), true)
 	case "gossip":
@@ -131,6 +160,9 @@ func (s *script) play(command string, args []string) {
 		s.query(s.host(rest))
 	case "expect":
 		for _, name := range args[0] {
+			if s.host(string(name)).boot == nil {
+				s.violate("script", "%c is not running", name)
+			}
 			if got, want := s.describe(s.host(string(name))), strings.Join(args[1:], " "); got != want {
 				s.violate("script", "%c is %q, want %q", name, got, want)
 			}
@@ -149,13 +181,18 @@ func (s *script) play(command string, args []string) {
 
 // describe says what a node knows of the last transaction, and what it still holds.
 func (s *script) describe(h *host) string {
-	id := s.txs[len(s.txs)-1].id
+	id := s.subject.id
 	text := outcomeNames[h.boot.core.Known(id)]
-	if _, _, open := h.boot.core.Detectors(id); open {
+	if status, open := h.boot.core.Transaction(id); status.Missed {
+		text += " missed"
+	} else if open {
 		text += " open"
 	}
 	if slices.ContainsFunc(h.resource("db").branches, func(b *branch) bool { return b.key.Tx == id && b.held }) {
 		text += " locked"
+	}
+	if h.bare {
+		return text
 	}
 	if backlog := h.boot.core.Resource("db").Branches; !h.resource("db").recovered {
 		text += fmt.Sprint(" backlog ", backlog)

@@ -63,12 +63,12 @@ func (r *Roster) ByBoot(boot uint64) (Peer, bool) {
 	return Peer{}, false
 }
 
-// Former returns the durable log that lost a name without draining, or 0.
-func (r *Roster) Former(name string) uint64 {
-	if e := r.named(name); e != nil && e.formerLost {
-		return e.former
+// Lost returns the durable logs that gave up a name without draining, the oldest first.
+func (r *Roster) Lost(name string) []txn.Member {
+	if e := r.named(name); e != nil {
+		return e.lost
 	}
-	return 0
+	return nil
 }
 
 // Outdated reports whether a log is known to speak only version 1.

@@ -7,7 +7,6 @@
 package roster
 
 import (
-	"cmp"
 	"math"
 	"slices"
 	"strings"
@@ -22,6 +21,8 @@ const (
 	Max = 4096
 	// maxAbsent bounds the durable members that are remembered as having left.
 	maxAbsent = 256
+	// maxFormer bounds the lost logs that are remembered under one name.
+	maxFormer = 16
 )
 
 // Peer is another member as the network sees it, which may be wrong.
@@ -40,14 +41,26 @@ type Peer struct {
 // It is the boot's own word. In version 1 it was given after a failed drain too.
 func (p *Peer) Drained() bool { return p.Left && p.Wire >= 2 }
 
+// entry is all that the roster knows of the member that holds a name.
 type entry struct {
 	Peer
-	seen       bool          // in this boot; one that is only remembered is Suspected
-	former     uint64        // the log that had the name before
-	formerLost bool          // it was durable, and did not drain
-	absent     uint64        // orders those that have gone; 0 for the rest
-	dropped    bool          // Surplus has given it
-	until      time.Duration // of a suspected stateless member: when Tend next moves it on
+	// seen says that the network has reported on the member since this node
+	// started. One that is only remembered is Suspected.
+	seen bool
+	// met says that the member has been up since this node started.
+	met bool
+	// previous is the log that had the name before.
+	previous uint64
+	// lost lists the durable logs that gave the name up without draining, the oldest first.
+	lost []txn.Member
+	// absent orders the members that have gone. It is 0 for the rest.
+	absent uint64
+	// handoff says what became of the member's outcomes, or will if it leaves.
+	handoff handoffState
+	// dropped says that Surplus has returned the member.
+	dropped bool
+	// until is when Tend next moves on a stateless member that is suspected.
+	until time.Duration
 }
 
 // Config is fixed for one boot.
@@ -68,6 +81,8 @@ type Roster struct {
 	entries, durable []*entry // by name
 	logs             map[uint64]*entry
 	departures       uint64
+	reordered        bool // the order of departures is no longer that of their records
+	draining         bool // this node is leaving, and so takes no handoff
 	starting         bool
 	witnessTurn      int
 	serverTurn       int
@@ -97,6 +112,7 @@ func (r *Roster) named(name string) *entry {
 // an old name is a new member, and takes over nothing but the name (rule 7).
 func (r *Roster) enrol(m txn.Member) (e *entry, replaced Peer) {
 	old := r.named(m.Name)
+	var lost []txn.Member
 	switch {
 	case m.Name == r.cfg.Self.Name, m.Log == r.cfg.Self.Log:
 		return nil, replaced
@@ -104,12 +120,13 @@ func (r *Roster) enrol(m txn.Member) (e *entry, replaced Peer) {
 		return old, replaced
 	case old != nil:
 		replaced = old.Peer
+		lost = old.lostAfter(m)
 		r.Dismiss(old.Log)
 	case len(r.entries) == Max && !r.dropOldest(r.entries):
 		return nil, replaced
 	}
 	r.Dismiss(m.Log) // under any other name
-	e = &entry{Peer: Peer{Member: m, Suspected: true}, former: replaced.Log, formerLost: !replaced.Stateless() && !replaced.Drained()}
+	e = &entry{Peer: Peer{Member: m, Suspected: true}, previous: replaced.Log, lost: lost}
 	i, _ := search(r.entries, m.Name)
 	r.entries, r.logs[m.Log] = slices.Insert(r.entries, i, e), e
 	if i, _ = search(r.durable, m.Name); !m.Stateless() {
@@ -118,30 +135,13 @@ func (r *Roster) enrol(m txn.Member) (e *entry, replaced Peer) {
 	return e, replaced
 }
 
-// absentees returns those of a list that have gone, the latest first.
-func absentees(list []*entry) (gone []*entry) {
-	for _, e := range list {
-		if e.absent != 0 {
-			gone = append(gone, e)
-		}
+// lostAfter returns the lost logs of e's name, once that has passed to a successor.
+func (e *entry) lostAfter(successor txn.Member) []txn.Member {
+	lost := slices.DeleteFunc(e.lost, func(m txn.Member) bool { return m.Log == successor.Log })
+	if !e.Stateless() && !e.Drained() {
+		lost = append(lost, e.Member)
 	}
-	slices.SortFunc(gone, func(a, b *entry) int { return cmp.Compare(b.absent, a.absent) })
-	return gone
-}
-
-func (r *Roster) dropOldest(list []*entry) bool {
-	gone := absentees(list)
-	if len(gone) > 0 {
-		r.Dismiss(gone[len(gone)-1].Log)
-	}
-	return len(gone) > 0
-}
-
-func (r *Roster) depart(e *entry) {
-	r.departures++
-	if e.absent = r.departures; len(r.durable) > maxAbsent && len(absentees(r.durable)) > maxAbsent {
-		r.dropOldest(r.durable)
-	}
+	return lost[max(len(lost)-maxFormer, 0):]
 }
 
 // Dismiss takes a log off the roster.
@@ -158,7 +158,11 @@ func (r *Roster) Dismiss(log uint64) {
 func (r *Roster) Restore(p Peer) {
 	if e, _ := r.enrol(p.Member); e != nil {
 		p.Suspected, p.Leaving = true, p.Left
-		if e.Peer, e.absent, e.dropped = p, 0, false; p.Left {
+		e.Peer = p
+		e.absent = 0
+		e.dropped = false
+		e.handoff = handoffAssumed
+		if p.Left {
 			r.depart(e)
 		}
 	}
@@ -187,7 +191,7 @@ type Change struct {
 func (r *Roster) Set(p Peer, now time.Duration) (c Change) {
 	switch old := r.named(p.Name); {
 	case old == nil:
-	case old.Log != p.Log && p.Suspected && old.former == p.Log:
+	case old.Log != p.Log && p.Suspected && old.previous == p.Log:
 		return c // the name has passed on
 	case old.Log == p.Log && old.Left && p.Starts <= old.Starts && (p.Suspected || old.Drained()):
 		return c // a boot that has left does not return
@@ -205,7 +209,12 @@ func (r *Roster) Set(p Peer, now time.Duration) (c Change) {
 		Suspicion: p.Suspected && !e.Suspected,
 		Replaced:  replaced,
 	}
-	e.Peer, e.seen = p, true
+	if !fresh || !p.Left {
+		e.handoff = r.handoffAfter(e, p)
+	}
+	e.Peer = p
+	e.seen = true
+	e.met = e.met || !p.Suspected
 	switch {
 	case !c.Matters:
 	case p.Left:
