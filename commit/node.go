@@ -113,7 +113,7 @@ func (n *Node) open() (err error) {
 			return fmt.Errorf("binding resource %q: %w", name, err)
 		}
 	}
-	return n.connect(cfg.Offers())
+	return n.connect(n.core.Offers().Short())
 }
 
 // run does the node's slow chores, then takes it down once it has stopped.

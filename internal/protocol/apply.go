@@ -1,6 +1,9 @@
 package protocol
 
-import "errors"
+import (
+	"errors"
+	"time"
+)
 
 // branch is one of this node's branches.
 type branch struct {
@@ -29,6 +32,10 @@ type resource struct {
 	failure         string       // why Recover last failed
 	branches, bytes int          // the backlog
 	resolving       map[Key]bool // its sweeper has a call running
+
+	presence   presence
+	retirement retirement
+	askedAt    time.Duration // when it was last asked to prepare
 }
 
 // unfit says why b's resource cannot take it, or returns "".
@@ -92,7 +99,7 @@ func (n *Node) apply(t *tx) {
 		case b.state == preparing:
 			n.call(t, b, OpCancel, cancelled)
 		case b.state != idle && b.state != prepared:
-		case b.resource == nil, b.state == idle && n.named(t) && n.unfit(b) != "":
+		case b.resource == nil, b.state == idle && n.named(t) && (n.unfit(b) != "" || n.turnsAway(t, b.resource)):
 			// No boot has prepared this branch. Queueing its abort behind
 			// an unfit resource would let the backlog grow without bound.
 			b.release()

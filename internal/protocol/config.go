@@ -12,6 +12,10 @@ type Config struct {
 	Resources []Resource
 	Seed      uint64
 
+	// AddsResources lets the node start without a resource that its log has
+	// open branches in, since the host may add it later.
+	AddsResources bool
+
 	// These go into the descriptors that this node makes.
 	Faults        int
 	AllowBlocking bool
@@ -43,18 +47,23 @@ const NoOp = "nbac.noop"
 // report ended stays answerable.
 const adoptedRetention = 30 * 24 * time.Hour
 
-// Offers returns what other members are told of this one's resources.
+// Offers returns what other members are told of the resources that this one starts with.
 func (c *Config) Offers() Offers {
 	var list []roster.Offer
 	for _, r := range c.Resources {
-		if r.Name != NoOp {
-			list = append(list, roster.Serves(r.Name))
-		}
-		if r.Adoptable {
-			list = append(list, roster.Adopts(r.Name))
-		}
+		list = r.appendOffers(list)
 	}
 	return roster.Offering(list...)
+}
+
+func (r Resource) appendOffers(list []roster.Offer) []roster.Offer {
+	if r.Name != NoOp {
+		list = append(list, roster.Serves(r.Name))
+	}
+	if r.Adoptable {
+		list = append(list, roster.Adopts(r.Name))
+	}
+	return list
 }
 
 // Counters count events since the start.

@@ -42,6 +42,16 @@ func (n *Node) sweeper(resource string) *sweeper {
 	return nil
 }
 
+// MissingResources names the resources that the log has open branches in, and that the host has yet to add.
+func (n *Node) MissingResources() (names []string) {
+	for name, r := range n.resources {
+		if r.presence == missing {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
 // Sweep has every resource that keeps prepared state listed as soon as it can be.
 func (n *Node) Sweep() {
 	for _, s := range n.sweepers {

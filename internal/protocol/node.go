@@ -23,6 +23,7 @@ type Node struct {
 	floors    floors
 	inquiries inquiries
 	sweepers  []*sweeper
+	catalog   catalog
 	evictions evictions
 	estate    estate
 	hearsay   hearsay
@@ -162,10 +163,7 @@ func newNode(cfg Config) *Node {
 	n.estate = estate{env: e, evictions: &n.evictions, first: cfg.Self.Boot >> 1}
 	n.hearsay = hearsay{env: e, evictions: &n.evictions, at: never}
 	for _, r := range cfg.Resources {
-		e.resources[r.Name] = &resource{Resource: r, resolving: make(map[Key]bool)}
-		if r.Lister {
-			n.sweepers = append(n.sweepers, &sweeper{env: e, resource: e.resources[r.Name], inquiries: &n.inquiries})
-		}
+		n.install(r)
 	}
 	return n
 }

@@ -101,7 +101,7 @@ func (p *planner) seat(b Branch) *Refusal {
 	d := &p.draft
 	if b.Node == Anywhere {
 		if b.Node = p.server(b.Resource); b.Node == "" {
-			return &Refusal{Abort(Unavailable, "", b.Resource, "no member that is up has a resource of that name"), p.roster.Starting()}
+			return &Refusal{Abort(Unavailable, "", b.Resource, "no member that is up has a resource of that name"), p.roster.Starting() || p.roster.AwaitsOffers(b.Resource)}
 		}
 	}
 	member := slices.IndexFunc(d.Members, func(m Member) bool { return m.Name == b.Node })
@@ -144,12 +144,22 @@ func (p *planner) serves(name, resource string) bool {
 // server names a member with a resource. One that takes part already costs least.
 func (p *planner) server(resource string) string {
 	for _, m := range p.draft.Members {
-		if p.serves(m.Name, resource) {
+		if p.welcomes(m.Name, resource) {
 			return m.Name
 		}
 	}
 	peer, _ := p.roster.Server(resource)
 	return peer.Name
+}
+
+// welcomes reports whether a member surely has a resource, and takes new work in it.
+func (p *planner) welcomes(name, resource string) bool {
+	if name == p.cfg.Self.Name {
+		own := p.resources[resource]
+		return own != nil && own.presence == serving
+	}
+	peer, _ := p.roster.Named(name)
+	return peer.Offers.Welcomes(resource)
 }
 
 // seats returns the number of deciders that a new transaction needs, and how
@@ -168,7 +178,11 @@ func (p *planner) chooseDeciders() *Refusal {
 	d := &p.draft
 	seats, known, _ := p.seats()
 	if d.Deciders = seats; known < seats {
-		advice := "add a witness (a node with no resources), or set AllowBlocking"
+		advice := "add a witness (a node with no resources)"
+		// A stateless member needs a durable one even with AllowBlocking.
+		if !p.cfg.AllowBlocking && known > 0 {
+			advice += ", or set AllowBlocking"
+		}
 		if p.cfg.Self.Stateless() {
 			advice = "stateless members do not count: " + advice
 		}

@@ -117,6 +117,14 @@ func (n *Node) recoverResources() error {
 		for i := range t.branches {
 			switch b := &t.branches[i]; {
 			case !t.votedYes() || t.applied:
+			case b.resource == nil && n.cfg.AddsResources:
+				// The branch waits for AddResource, which gives it to Recover.
+				name := t.desc.Branches[b.index].Resource
+				if n.resources[name] == nil {
+					n.resources[name] = &resource{Resource: Resource{Name: name}, presence: missing}
+				}
+				b.resource = n.resources[name]
+				b.count()
 			case b.resource == nil:
 				return fmt.Errorf("the log holds an open branch of resource %q (transaction %v), which is not configured",
 					t.desc.Branches[b.index].Resource, t.id)

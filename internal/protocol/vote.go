@@ -32,11 +32,12 @@ func (n *Node) prepare(t *tx) {
 		case late:
 			n.refuse(t, Deadline, name, "")
 		case b.state == preparing || !t.asked || !n.mayPrepare(t):
-		case b.resource == nil:
-			n.refuse(t, UnknownResource, name, "")
+		case b.resource == nil || n.turnsAway(t, b.resource):
+			n.refuseAbsent(t, name)
 		case n.unfit(b) != "":
 			n.refuse(t, Unavailable, name, n.unfit(b))
 		case b.resource.recovered:
+			b.resource.askedAt = n.now
 			n.call(t, b, OpPrepare, preparing)
 		}
 		if t.voted() {

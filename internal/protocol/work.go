@@ -135,7 +135,9 @@ func (n *Node) onEnded(in *inquiry) {
 			}
 		}
 	case forSweep:
-		n.sweeper(in.name).onAnswer(in.key, in.Verdict.Outcome)
+		if s := n.sweeper(in.name); s != nil { // The resource may have been removed since.
+			s.onAnswer(in.key, in.Verdict.Outcome)
+		}
 	case forEviction:
 		n.work.Searches = append(n.work.Searches, Search{in.Token, in.lost, in.Unreachable})
 	default:

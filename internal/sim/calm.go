@@ -11,6 +11,7 @@ func (w *world) calm() {
 	w.logf("CALM: faults stop")
 	w.over, w.chances, w.cut = true, chances{}, [maxHosts][maxHosts]bool{}
 	w.banish()
+	w.restoreResources()
 	for _, h := range w.hosts {
 		if h.old || h.boot != nil && h.boot.draining {
 			w.upgrade(h)

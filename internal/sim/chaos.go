@@ -12,6 +12,7 @@ func Run(seed uint64, trace io.Writer) (Stats, error) {
 	w := newWorld(seed, trace)
 	err := guard(func() {
 		w.populate()
+		w.changing = seed%8 == 0
 		w.storm()
 		w.calm()
 	})
@@ -38,6 +39,7 @@ type weather struct {
 	evicted, released bool // a log has been
 	misnamed          bool // two databases share a name
 	mixed             bool // some hosts began on the released version
+	changing          bool // hosts add and remove resources
 }
 
 // chances are those of each small fault.
@@ -148,6 +150,9 @@ func (w *world) storm() {
 		if !fine && w.chance(0.12) {
 			troubles = append(troubles, t)
 		}
+	}
+	if w.changing && !fine {
+		troubles = append(troubles, w.removeResource, w.removeResource)
 	}
 	for range count {
 		at := w.upTo(length)

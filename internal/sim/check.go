@@ -40,7 +40,9 @@ func (w *world) justified(tx *history, v protocol.Verdict) bool {
 	case protocol.Refused:
 		return tx.refused
 	case protocol.Unavailable:
-		return w.unfit
+		return w.unfit || w.changing
+	case protocol.UnknownResource:
+		return w.changing
 	case protocol.Forced:
 		return tx.forced
 	case protocol.Deadline:
@@ -64,6 +66,9 @@ func (w *world) failed(m protocol.Member, restarted bool) bool {
 func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
 	if r.Cause == protocol.UnknownNode && slices.ContainsFunc(b.view[:], func(p protocol.Peer) bool { return p.Name == r.Reason().Node && !p.Stateless() && !w.wasEvicted(p.Log) }) {
 		w.violate("refusal", "%s has met %s, and calls it unknown", b.name, r.Reason().Node)
+	}
+	if w.changing && r.Reason().Resource != "" {
+		return
 	}
 	for _, h := range w.hosts {
 		if p := b.view[h.index]; h != b.host && (p.Log == 0 || p.Leaving || h.suspected || len(h.logs) > 1) {

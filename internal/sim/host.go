@@ -25,6 +25,8 @@ type host struct {
 	bare      bool     // it is a witness, which serves no database
 	old       bool     // it passes for the released version, which speaks wire 1
 	evictions []uint64 // those of its logs that an operator has evicted
+
+	configured []protocol.Resource // those that its boot has, or is to add
 }
 
 // boot is one run of a host.
@@ -106,7 +108,7 @@ func (w *world) start(h *host) {
 	self.Boot = self.Log<<8 | uint64(self.Starts&0xff)
 	w.logf("%s starts, as boot %x", h.name, self.Boot)
 	cfg := protocol.Config{
-		Self: *self, Resources: resources, SweepInterval: forever, Seed: w.rng.Uint64(),
+		Self: *self, Resources: w.startingResources(h, resources), AddsResources: w.changing, SweepInterval: forever, Seed: w.rng.Uint64(),
 		Faults: w.faults, AllowBlocking: w.durable() <= 2*w.faults, OneWrite: h.oneWrite, VoteTimeout: voteTimeout,
 		Patience: patience, Retry: retry, Linger: linger, Retention: w.retention,
 		MaxBacklog: w.backlog, MaxBacklogBytes: 1 << 20,

@@ -13,6 +13,8 @@ type resource struct {
 	durable   bool // it keeps prepared state itself, and is swept
 	recovered bool
 	running   map[protocol.Key]*protocol.Call
+	presence  presence
+	removals  int // each of which cancels a Recover or a listing that is under way
 }
 
 // store is the data behind a resource, which replicas share.
@@ -59,6 +61,9 @@ var (
 
 func (w *world) call(b *boot, c protocol.Call) {
 	r := b.resource(c.Resource)
+	if r.presence == absent {
+		w.violate("resource contract", "%s calls %s, which it does not have", b.name, r.name)
+	}
 	switch c.Op {
 	case protocol.OpRecover:
 		w.recover(b, r, &c)
@@ -190,7 +195,11 @@ func (w *world) interrupt(of *boot, r *resource) {
 }
 
 func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
+	removals := r.removals
 	w.offer(func() string { return b.name + " Recover" }, w.lag(ms, w.slowResource), b, func() {
+		if r.removals != removals {
+			return
+		}
 		if w.chance(w.failedRecovery) {
 			w.logf("%s fails to recover %s", b.name, r.name)
 			w.unfit = true
@@ -226,7 +235,11 @@ func (w *world) list(b *boot, r *resource) {
 			keys = append(keys, br.key.String())
 		}
 	}
+	removals := r.removals
 	w.offer(func() string { return b.name + " List" }, w.lag(ms, w.slowResource), b, func() {
+		if r.removals != removals {
+			return
+		}
 		w.logf("%s sweeps %q", b.name, keys[1:])
 		w.step(b, func() { b.core.Listed(r.name, keys) })
 	})

@@ -76,15 +76,32 @@ func (r *Roster) Witnesses(yield func(*Peer) bool) {
 }
 
 // Server returns a member that is up, staying and has a resource, each in turn.
+// A member that only may have it is the last resort, and only if it will never say more.
 func (r *Roster) Server(resource string) (Peer, bool) {
-	offer := Serves(resource)
+	sure, found := r.nextServer(func(e *entry) bool { return e.Offers.Welcomes(resource) })
+	if found || r.AwaitsOffers(resource) {
+		return sure, found
+	}
+	return r.nextServer(func(e *entry) bool { return e.Offers.Crowded() && e.Offers.Has(Serves(resource)) })
+}
+
+func (r *Roster) nextServer(fits func(*entry) bool) (Peer, bool) {
 	for range r.entries {
 		r.serverTurn = (r.serverTurn + 1) % len(r.entries)
-		if e := r.entries[r.serverTurn]; e.standing() == staying && e.Offers.Has(offer) {
+		e := r.entries[r.serverTurn]
+		if e.standing() == staying && fits(e) {
 			return e.Peer, true
 		}
 	}
 	return Peer{}, false
+}
+
+// AwaitsOffers reports whether a member that is up may have a resource, and the
+// long form of its offers, which will tell, is on its way.
+func (r *Roster) AwaitsOffers(resource string) bool {
+	return slices.ContainsFunc(r.entries, func(e *entry) bool {
+		return e.standing() == staying && e.SharesLongOffers() && e.Offers.Crowded() && e.Offers.Has(Serves(resource))
+	})
 }
 
 // Adopters returns the logs that are up and can finish a lost member's branches
