@@ -118,13 +118,15 @@ var flaws = []flaw{
 	{"a branch that comes back is left", core + "sweep.go", "case own && last == nil:", "case own && (last == nil || FLAWED):", "orphan"},
 }
 
+// scripted names the script that has to catch a flaw which the seeds reach only rarely.
+var scripted = map[string]string{
+	"one that has left keeps its seat": "newcomer-takes-the-seat",
+}
+
 // headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.
 var headStarts = map[string]int{
-	"the dead draw traffic":                            3649,
-	"one that has left keeps its seat":                 5774,
-	"a drain hands nothing on":                         2355,
-	"an adopted outcome is not kept":                   706,
-	"rule 12: an adopter reports before it has looked": 946,
+	"the dead draw traffic":    4024,
+	"a drain hands nothing on": 2535,
 }
 
 // searched are the flaws that the exhaustive search has to find too.
@@ -152,6 +154,13 @@ func TestFlaws(t *testing.T) {
 	for _, f := range flaws {
 		t.Run(f.name, func(t *testing.T) {
 			t.Parallel()
+			if script, ok := scripted[f.name]; ok {
+				out, _ := run(f.name, "TestScripts/^"+script+"$", 1, 0)
+				if !regexp.MustCompile(`\.txt:\d+: (` + f.caught + `): `).MatchString(out) {
+					t.Fatalf("want the script to find a violation of %s, got:\n%s", f.caught, out)
+				}
+				return
+			}
 			// A flaw may break other properties on its way to the one that it threatens.
 			for first, tries := max(headStarts[f.name], 1), 0; ; tries++ {
 				out, _ := run(f.name, "TestSeeds", first, 100_000)
