@@ -2,11 +2,9 @@ package commit
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net"
-	"runtime/debug"
 
 	"github.com/nbac/nbac/commit/internal/ambient"
 )
@@ -52,9 +50,14 @@ func (c *Call) Answered(ack, description string) error {
 // dooms the transaction, and returns an error that says so. The failure is
 // temporary, unless the caller cancelled the call.
 func (c *Call) Lost(cause error) error {
-	doom := ambient.Temporary(fmt.Errorf("the answer to a call was lost: %w", cause))
-	doom.Passing = !errors.Is(cause, context.Canceled)
-	return c.call.Fail(doom)
+	lost := fmt.Errorf("the answer to a call was lost: %w", cause)
+	switch {
+	case errors.Is(cause, context.Canceled):
+		return c.call.Fail(ambient.Permanent(lost))
+	case errors.Is(cause, ambient.ErrBadGateway):
+		return c.call.Fail(ambient.TemporaryOf(ambient.KindBadGateway, lost))
+	}
+	return c.call.Fail(ambient.TemporaryOf(ambient.KindLostAnswer, lost))
 }
 
 // Visit is a call that is being served, for those who write a transport.
@@ -70,30 +73,43 @@ type Visit struct {
 // The transport is a name such as "http", and addr is the host:port at which
 // this service's other replicas can reach this one by it.
 func (n *Node) Join(ctx context.Context, ticket, transport, addr string) (context.Context, *Visit, error) {
-	part, forward, err := n.host().Join(ctx, ticket, transport, addr)
+	part, err := n.host().Join(ctx, ticket, transport, addr)
 	if err != nil {
 		return nil, nil, err
 	}
-	const unsigned = "the cluster has no Secret, so anyone who reaches this service can sign a transaction, and have a call passed on to any address"
-	if host, _, _ := net.SplitHostPort(addr); len(n.cfg.Secret) == 0 && !net.ParseIP(host).IsLoopback() && n.misuses.fresh(unsigned) {
-		n.logger.Warn(unsigned)
-	}
-	n.mu.Lock()
-	draining := n.draining
-	n.mu.Unlock()
+	n.warnIfUnsigned(addr)
+	forward := part.PassOnTo()
 	switch {
 	case forward != "":
 	case n.Err() != nil:
-		part.Doom(ambient.Temporary(n.Err()))
-	case draining:
-		part.Doom(ambient.Temporary(errDraining))
+		part.Doom(ambient.TemporaryOf(ambient.KindDraining, n.Err()))
+	case n.isDraining():
+		part.Doom(ambient.TemporaryOf(ambient.KindDraining, errDraining))
 	}
-	return ambient.With(ctx, part), &Visit{part, forward}, nil
+	return part.Enter(ctx), &Visit{part, forward}, nil
+}
+
+func (n *Node) isDraining() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.draining
+}
+
+func (n *Node) warnIfUnsigned(addr string) {
+	const unsigned = "the cluster has no Secret, so anyone who reaches this service can sign a transaction, and have a call passed on to any address"
+	if len(n.cfg.Secret) > 0 {
+		return
+	}
+	host, _, _ := net.SplitHostPort(addr)
+	if !net.ParseIP(host).IsLoopback() && n.misuses.fresh(unsigned) {
+		n.logger.Warn(unsigned)
+	}
 }
 
 // Err returns why the transaction is doomed, or nil.
 func (v *Visit) Err() error {
-	if doom := v.part.Doomed(); doom != nil {
+	doom := v.part.Doomed()
+	if doom != nil {
 		return doom
 	}
 	return nil
@@ -107,41 +123,11 @@ func (v *Visit) Forward() string { return v.forward }
 func (v *Visit) Seal() { v.part.Seal() }
 
 // End returns the acknowledgement to send with the answer, once the handler has
-// returned. A failure dooms the transaction if the handler has done any work.
-// For one that must doom it in any case, such as a panic, call [Doom] first.
+// returned. A failure dooms the transaction if the handler may have changed
+// anything. For one that must doom it in any case, such as a panic, call [Doom] first.
 func (v *Visit) End(failure error) (ack string) {
-	if failure != nil && v.forward == "" && v.part.Worked() {
+	if failure != nil && v.forward == "" && v.part.MayHaveWritten() {
 		v.part.Doom(ambient.Permanent(failure))
 	}
 	return v.part.Report()
 }
-
-func (n *Node) host() *ambient.Host {
-	n.ambient.Introduce(func() ambient.Self {
-		host, _, _ := net.SplitHostPort(n.Addr())
-		return ambient.Self{Name: n.Name(), Host: host, Service: n.service}
-	})
-	return &n.ambient
-}
-
-// service tells replicas from other nodes: they run the same program on the
-// same databases. Names alone would take two shards for replicas of each other.
-func (n *Node) service(ctx context.Context) string {
-	text := program
-	for _, name := range n.resources() {
-		var identity string
-		if db, ok := n.cfg.Resources[name].(interface{ Identity(context.Context) string }); ok {
-			identity = db.Identity(ctx)
-		}
-		text += fmt.Sprintf(" %q %q", name, identity)
-	}
-	sum := sha256.Sum256([]byte(text))
-	return fmt.Sprintf("%x", sum[:8])
-}
-
-var program = func() string {
-	if info, ok := debug.ReadBuildInfo(); ok {
-		return info.Path
-	}
-	return ""
-}()

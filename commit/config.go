@@ -134,7 +134,7 @@ func (c *Config) complete() error {
 			return fmt.Errorf("the resource %q (%T) is not Adoptable, and so cannot serve at a Stateless member: give the node a Dir", name, r)
 		}
 	}
-	resources := map[string]Resource{NoOp: noOp{}}
+	resources := map[string]Resource{NoOp: new(noOp)}
 	maps.Copy(resources, c.Resources)
 	c.Resources = resources
 	l := &c.Limits

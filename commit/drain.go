@@ -11,7 +11,7 @@ import (
 // poll is how often Drain and Evict look at what they wait for.
 const poll = 10 * time.Millisecond
 
-// Drain stops new work, finishes what is open, hands the outcomes that the
+// Drain stops new work, finishes what is open, waits for hooks, hands the outcomes that the
 // node holds to members that stay, then leaves the cluster and closes the node.
 // Peers stop choosing it as a witness, and refuse transactions that name it
 // with CauseUnavailable.
@@ -28,6 +28,10 @@ func (n *Node) Drain(ctx context.Context) error {
 		var wanting string
 		if !n.step(func() { wanting = n.core.Drain() }) {
 			return n.Err()
+		}
+		hooks := n.ambient.Hooks.Unfinished()
+		if wanting == "" && hooks > 0 {
+			wanting = fmt.Sprintf("the hooks of %d transactions have not returned", hooks)
 		}
 		if wanting == "" {
 			n.mesh.SetLeft()

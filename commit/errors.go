@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/nbac/nbac/commit/internal/ambient"
 	"github.com/nbac/nbac/internal/protocol"
 )
 
@@ -19,6 +20,10 @@ var (
 
 	// ErrCommitted is returned by [Tx.Abort] when it comes too late.
 	ErrCommitted = errors.New("commit: transaction already committed")
+
+	// ErrDoomed is matched by the error of a statement or a call whose transaction
+	// can no longer commit. The function should return, and do nothing more.
+	ErrDoomed = ambient.ErrDoomed
 
 	// ErrClosed means that the node has been closed.
 	ErrClosed = errors.New("commit: node closed")
@@ -137,6 +142,39 @@ func (e *AbortError) Temporary() bool {
 		return true
 	}
 	return false
+}
+
+// IsTemporary reports whether an error is a failure that may pass, after which
+// nothing has been committed: a deadlock, say, or the loss of a replica. It knows
+// the errors of this library, and those of the database servers that it supports.
+// A handler can answer 503 for such an error, and leave it out of its alarms.
+//
+// It is false for ErrInDoubt, since that transaction may have committed. For a
+// context that has ended inside a transaction, ask about its [context.Cause].
+func IsTemporary(err error) bool {
+	if errors.Is(err, ErrInDoubt) {
+		return false
+	}
+	var abort *AbortError
+	if errors.As(err, &abort) {
+		return abort.Temporary()
+	}
+	var doom *ambient.Doom
+	if errors.As(err, &doom) {
+		return doom.Temporary()
+	}
+	if ambient.KindOfServerError(err) != "" {
+		return true
+	}
+
+	// A resource marks its own errors by a method. The errors of sockets and contexts
+	// have one of that name too, but a timeout does not say what was done.
+	var marked interface{ Temporary() bool }
+	if !errors.As(err, &marked) {
+		return false
+	}
+	_, isOfSocket := marked.(interface{ Timeout() bool })
+	return marked.Temporary() && !isOfSocket
 }
 
 func inDoubt(id ID, why error) error {

@@ -17,6 +17,19 @@ type Observer interface {
 	Synced(records int, took time.Duration)
 }
 
+// RunTracer is a Tracer that also traces [Node.Run] and each of its tries.
+type RunTracer interface {
+	Tracer
+
+	// Run is called with the context of Run, and returns the one for its tries.
+	Run(ctx context.Context) (_ context.Context, end func(error))
+
+	// Try is called before each try, which number counts from 1. It returns the
+	// context for the function. If the try has a temporary failure, end is given a
+	// short name for its cause, as in Status.Retries, and otherwise "".
+	Try(ctx context.Context, tx ID, number int) (_ context.Context, end func(cause string, err error))
+}
+
 // Tracer carries a caller's trace into each resource call, on any node.
 type Tracer interface {
 	// Submit is called with the context of Commit or Decide. The carrier

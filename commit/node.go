@@ -36,6 +36,8 @@ type Node struct {
 	writing atomic.Int32 // 1 more than the chores since the write under way began; 0 if there is none
 	misuses repeats
 	ambient ambient.Host // the transactions that contexts carry
+	retries retryCounts
+	attachment
 
 	inFlight chan struct{} // a token for each undecided transaction begun here
 	queries  chan struct{} // a token for each query under way
@@ -73,6 +75,8 @@ func Open(cfg Config) (*Node, error) {
 		searches:  make(map[uint64]chan<- protocol.Search),
 		preparing: make(map[protocol.Key]*lazyContext),
 	}
+	n.attachment = ambient.Attach(&n.ambient)
+	n.ambient.Hooks.Runner = hookRunner{n}
 	n.ambient.SetSecrets(secrets(cfg.Secret, cfg.AcceptSecrets))
 	n.crew = crew.Crew[*job]{Run: (*job).run, Report: n.returned, Workers: &n.tasks}
 	n.ctx, n.stop = context.WithCancelCause(context.Background())

@@ -56,11 +56,14 @@ type Site struct {
 	// Branch.Key that comes later, and it is swept like one. It is the same for
 	// all resources of a node.
 	Key func(tx ID) string
+
+	attachment
 }
 
 func (r *runner) site() Site {
 	self := r.node.self
-	return Site{self.Name, r.name, r.logger, func(tx ID) string {
+	key := func(tx ID) string {
 		return protocol.Key{Log: self.Log, Tx: tx.id, Branch: protocol.MaxBranches - 1}.String()
-	}}
+	}
+	return Site{Node: self.Name, Resource: r.name, Logger: r.logger, Key: key, attachment: r.node.attachment}
 }

@@ -117,10 +117,3 @@ type Holder interface {
 // NoOp names a resource that every node has, witnesses too. It votes Yes and
 // does nothing, so a transaction on it probes the cluster.
 const NoOp = protocol.NoOp
-
-type noOp struct{}
-
-func (noOp) Prepare(context.Context, Branch) error   { return nil }
-func (noOp) Commit(context.Context, Branch) error    { return nil }
-func (noOp) Abort(context.Context, Branch) error     { return nil }
-func (noOp) Recover(context.Context, []Branch) error { return nil }

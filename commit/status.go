@@ -32,6 +32,10 @@ type Status struct {
 	LogFileBytes int64    `json:"log_file_bytes"`
 	KeptOutcomes int      `json:"kept_outcomes"` // exempt from retention, after Evict or Force
 	Counters     Counters `json:"counters"`
+
+	// Retries counts the tries that Run has repeated at this node, by a short name
+	// for the cause, such as "deadlock" or "suspected".
+	Retries map[string]uint64 `json:"retries"`
 }
 
 // Member is a member as this node sees it.
@@ -105,6 +109,22 @@ type ResourceStatus struct {
 	LastError    string   `json:"last_error"` // of those
 	Orphans      []string `json:"orphans"`    // keys of prepared branches that no reachable node can resolve
 	Orphaned     []Orphan `json:"orphaned"`   // the same, each with its transaction
+
+	Pool *PoolStatus `json:"pool,omitempty"` // nil unless it is a SQL resource
+}
+
+// PoolStatus describes how transactions get the connections of a SQL resource.
+// Ordinary queries, which share the pool, are not counted.
+type PoolStatus struct {
+	Size    int `json:"size"`    // 0 if the pool has no limit
+	InUse   int `json:"in_use"`  // connections that transactions hold
+	Waiting int `json:"waiting"` // transactions that wait for one
+
+	// The rest count from when the resource was opened.
+	Admitted   uint64        `json:"admitted"`    // transactions that got a connection
+	TurnedAway uint64        `json:"turned_away"` // those that ran out of time for one
+	Yielded    uint64        `json:"yielded"`     // those that gave theirs up to an older one, and were tried again
+	Waited     time.Duration `json:"waited_ns"`   // how long those admitted or turned away have waited, in all
 }
 
 // Orphan is a prepared branch that no reachable node can resolve. Node.Force ends it.
@@ -156,6 +176,13 @@ func (n *Node) Status() Status {
 		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes, c.Adoptions}
 	})
 	s.findUnadopted()
+	s.Retries = n.retries.snapshot()
+	for i, r := range s.Resources {
+		pool, isDatabase := n.ambient.Pool(r.Name)
+		if isDatabase {
+			s.Resources[i].Pool = (*PoolStatus)(&pool)
+		}
+	}
 	return s
 }
 

@@ -5,8 +5,10 @@ import (
 	"context"
 	"errors"
 	"runtime"
+	"slices"
 	"time"
 
+	"github.com/nbac/nbac/commit/internal/ambient"
 	"github.com/nbac/nbac/internal/protocol"
 )
 
@@ -38,10 +40,44 @@ func (tx *Tx) withdraw(cause protocol.Cause, why error) {
 	if claimed { // the usual case of a deferred Abort
 		return
 	}
-	v := protocol.Abort(cause, "", "", why.Error())
-	if branches, won := tx.claim(v, why); won {
-		tx.end(branches, v, why)
+	tx.abortUnsent(protocol.Abort(cause, "", "", why.Error()), why)
+}
+
+// abortUnsent aborts tx, unless it has been claimed. Whoever holds its work is
+// told, even while Run's function is still running, and so frees its locks at once.
+func (tx *Tx) abortUnsent(v protocol.Verdict, why error) {
+	branches, won := tx.claim(v, why)
+	if !won {
+		return
 	}
+	tx.mu.Lock()
+	part := tx.part
+	tx.mu.Unlock()
+	if part != nil {
+		doom := ambient.Permanent(why)
+		doom.Passing = v.Cause == protocol.Unavailable
+		part.Interrupt(doom)
+		branches = holders(part.Work(), tx.node.cfg.Limits.Branches)
+	}
+	tx.end(branches, v, why)
+}
+
+// holders returns a branch for each resource that gave a receipt, up to a limit.
+// Any that is left out asks for the outcome.
+func holders(work ambient.Work, limit int) []protocol.Branch {
+	receipts := slices.Clip(work.Receipts)
+	for _, t := range work.Tallies {
+		receipts = append(receipts, t.Item)
+	}
+	var branches []protocol.Branch
+	for _, r := range receipts {
+		listed := slices.ContainsFunc(branches, func(b protocol.Branch) bool { return b.Node == r.Node && b.Resource == r.Resource })
+		wellNamed := checkName("", r.Node) == nil && checkName("", r.Resource) == nil
+		if !listed && wellNamed && len(branches) < limit {
+			branches = append(branches, protocol.Branch{Node: r.Node, Resource: r.Resource})
+		}
+	}
+	return branches
 }
 
 // end decides a claimed transaction that will never be submitted.
@@ -166,6 +202,8 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 			case r == nil:
 			case n.outdated(r):
 				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt))
+			case tx.lostHolder(r) && (left <= 0 || time.Since(began) > holderWait):
+				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen))
 			case r.Wait && left > 0:
 				changed = n.changed
 			default:
@@ -186,6 +224,25 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 			return err
 		}
 	}
+}
+
+// holderWait is how long a transaction waits to hear of a member that has
+// answered one of its calls. It holds its locks meanwhile.
+const holderWait = time.Second
+
+const holderUnseen = "it answered a call, but has not been seen as a member: it may have died since"
+
+// lostHolder reports whether a refusal is for an unknown member that has done work
+// for Run's function. The name in its signed receipt is then no mistake.
+func (tx *Tx) lostHolder(r *protocol.Refusal) bool {
+	tx.mu.Lock()
+	part := tx.part
+	tx.mu.Unlock()
+	if r.Cause != protocol.UnknownNode || part == nil {
+		return false
+	}
+	named := func(b protocol.Branch) bool { return b.Node == r.Reason().Node }
+	return slices.ContainsFunc(holders(part.Work(), protocol.MaxBranches), named)
 }
 
 // outdated reports whether a member is unknown to this stateless one only

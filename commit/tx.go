@@ -3,6 +3,7 @@ package commit
 import (
 	"cmp"
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"sync"
@@ -22,8 +23,9 @@ type Tx struct {
 	id                  ID
 	ctx                 context.Context // of Begin
 	voteTimeout, expiry time.Duration
-	tries               int   // for Run
-	lent                *lent // if it is Run's; then only node and id are set besides
+	tries               int                // for Run
+	isolation           sql.IsolationLevel // for Run
+	lent                *lent              // if it is Run's; then only node and id are set besides
 
 	patient atomic.Bool // it was submitted by Decide, and nobody has waited for more
 	sent    atomic.Bool // the protocol has it
@@ -37,6 +39,7 @@ type Tx struct {
 	claimed  bool       // the race above has been won
 	branches []protocol.Branch
 	receipts map[[2]string]int // node and resource to the branch that their receipts form
+	part     *ambient.Part     // that of Run's function, once it has been called
 	invalid  error             // the first mistake
 	timer    *time.Timer
 	unwatch  func() bool // stops watching ctx
@@ -91,6 +94,16 @@ func (tx *Tx) watch() {
 	tx.timer = time.AfterFunc(tx.expiry, func() { tx.withdraw(protocol.Cancelled, errExpired) })
 	if tx.ctx.Done() != nil {
 		tx.unwatch = context.AfterFunc(tx.ctx, func() { tx.withdraw(protocol.Cancelled, tx.ctx.Err()) })
+	}
+}
+
+// attach ties tx to the part of Run's function, which is interrupted if tx is withdrawn.
+func (tx *Tx) attach(part *ambient.Part) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	tx.part = part
+	if tx.claimed {
+		part.Interrupt(ambient.Permanent(tx.behind))
 	}
 }
 

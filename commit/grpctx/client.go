@@ -23,6 +23,9 @@ import (
 func UnaryClientInterceptor() grpc.UnaryClientInterceptor { return invoke }
 
 func invoke(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, next grpc.UnaryInvoker, options ...grpc.CallOption) error {
+	if alreadyCarried(ctx, conn) {
+		return next(ctx, method, req, reply, conn, options...)
+	}
 	call, err := commit.Carry(ctx, conn.Target())
 	if err != nil {
 		return coded{codes.Aborted, err}
@@ -34,25 +37,55 @@ func invoke(ctx context.Context, method string, req, reply any, conn *grpc.Clien
 	md = metadata.Join(md)
 	md.Set(ticketKey, call.Ticket())
 	var trailer metadata.MD
-	err = next(metadata.NewOutgoingContext(ctx, md), method, req, reply, conn, append(slices.Clip(options), grpc.Trailer(&trailer))...)
+	carrying := context.WithValue(metadata.NewOutgoingContext(ctx, md), carriedKey{}, carried{call.Ticket(), conn})
+	err = next(carrying, method, req, reply, conn, append(slices.Clip(options), grpc.Trailer(&trailer))...)
 
 	code := status.Code(err)
 	said, ack, _ := strings.Cut(strings.Join(trailer.Get(ackKey), ","), " ")
-	if ack == "" && (code == codes.Unavailable || code == codes.DeadlineExceeded || code == codes.Canceled || isReset(err)) {
+	if ack == "" && neverAnswered(err) {
 		return coded{code, call.Lost(errors.Join(fmt.Errorf("%s: %w", method, err), ctx.Err()))}
 	}
 	description := "the answer to " + method
 	if err != nil {
 		description += fmt.Sprintf(" (%.200v)", err)
 	}
-	if cause := call.Answered(ack, description); cause != nil {
+	cause := call.Answered(ack, description)
+	if cause != nil {
 		return coded{codes.Aborted, cause}
 	}
 	if err != nil && said == codes.OK.String() {
 		// The caller would take work that was done for work that was not.
-		_ = commit.Doom(ctx, fmt.Errorf("%s succeeded, and its answer failed on the way: %w", method, err))
+		return coded{code, call.Lost(fmt.Errorf("%s succeeded, and its answer failed on the way: %w", method, err))}
 	}
 	return err
+}
+
+// carriedKey holds the call that an interceptor further out has begun.
+type carriedKey struct{}
+
+type carried struct {
+	ticket string
+	conn   *grpc.ClientConn
+}
+
+// alreadyCarried reports whether this interceptor is the inner one of two on a
+// connection. The outer one will want the acknowledgement.
+func alreadyCarried(ctx context.Context, conn *grpc.ClientConn) bool {
+	outer, ok := ctx.Value(carriedKey{}).(carried)
+	if !ok || outer.conn != conn {
+		return false
+	}
+	md, _ := metadata.FromOutgoingContext(ctx)
+	return slices.Contains(md.Get(ticketKey), outer.ticket)
+}
+
+// neverAnswered reports whether an error can come in place of a service's answer.
+func neverAnswered(err error) bool {
+	switch status.Code(err) {
+	case codes.Unavailable, codes.DeadlineExceeded, codes.Canceled:
+		return true
+	}
+	return isReset(err)
 }
 
 // isReset reports whether a proxy broke the stream off. gRPC tells that only in words.

@@ -18,6 +18,7 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // maxReply leaves the limit on a reply to the first caller, within reason.
@@ -26,6 +27,7 @@ const maxReply = 1 << 30
 // forward passes a call on to another replica, as a call of this one's. It has
 // a connection of its own, since an interceptor is never told to close any.
 func (s *server) forward(ctx context.Context, addr, method string, req any) (any, error) {
+	ambient.From(ctx).SetPeer(callerOf(ctx))
 	conn, err := s.connect(ctx, addr)
 	if err != nil {
 		return nil, coded{codes.Aborted, commit.Doom(ctx, fmt.Errorf("the replica at %s holds the transaction's work: %w", addr, err))}

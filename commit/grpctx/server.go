@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // Option is an option of [UnaryServerInterceptor].
@@ -33,7 +34,8 @@ func Allow(allowed ...codes.Code) Option {
 }
 
 // Advertise gives the host:port at which the service's other replicas reach
-// this one, if that is not the local address of a call's connection.
+// this server. It is needed unless each replica has a host of its own, and all listen
+// on the same port.
 func Advertise(addr string) Option { return func(s *server) { s.advertise = addr } }
 
 // ForwardWith gives the options with which another replica is dialled, to pass a
@@ -47,8 +49,8 @@ func ForwardWith(options ...grpc.DialOption) Option {
 // FailedPrecondition, and one whose transaction no member signed with
 // PermissionDenied.
 //
-// The transaction is doomed if the handler panics, or does work and then returns
-// an error. Its work must end before it returns.
+// The transaction is doomed if the handler panics, or may have changed something and
+// then returns an error, or finds that its context has ended. Its work must end before it returns.
 //
 // If another replica of this service holds work of the transaction, the call is
 // passed on to it, and the handler does not run here.
@@ -56,6 +58,9 @@ func UnaryServerInterceptor(node *commit.Node, options ...Option) grpc.UnaryServ
 	s := &server{node: node, optional: []string{"/grpc.health.v1.Health/"}}
 	for _, o := range options {
 		o(s)
+	}
+	if node != nil {
+		s.entrance = ambient.HostOf(node).NewEntrance("grpc", s.advertise, ambient.Caller(1))
 	}
 	return s.intercept
 }
@@ -66,6 +71,7 @@ type server struct {
 	allowed   []codes.Code
 	advertise string
 	dial      []grpc.DialOption
+	entrance  ambient.Entrance
 }
 
 func (s *server) intercept(ctx context.Context, req any, info *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
@@ -84,10 +90,13 @@ func (s *server) intercept(ctx context.Context, req any, info *grpc.UnaryServerI
 	// A handler that copied the ticket to a call of its own would have work done
 	// that nobody reports.
 	md.Delete(ticketKey)
-	joined, visit, err := s.node.Join(metadata.NewIncomingContext(ctx, md), tickets[0], "grpc", s.addr(ctx))
+	joining := ambient.WithEntrance(metadata.NewIncomingContext(ctx, md), s.entrance)
+	joined, visit, err := s.node.Join(joining, tickets[0], "grpc", s.addr(ctx))
 	if err != nil {
 		return nil, status.Error(codes.PermissionDenied, err.Error())
 	}
+	part := ambient.From(joined)
+	joined = withOriginalCaller(joined, part.Peer())
 
 	err = errPanicked
 	defer func() {
@@ -98,13 +107,18 @@ func (s *server) intercept(ctx context.Context, req any, info *grpc.UnaryServerI
 		} else if err != nil && !slices.Contains(s.allowed, code) {
 			failure = fmt.Errorf("the handler of %s did work, and then failed: %w", method, err)
 		}
+		// An interceptor further out may be about to answer for a handler that it has given up on.
+		if ctx.Err() != nil && part.MayHaveWritten() {
+			cause := fmt.Errorf("the handler of %s did work, and its call had ended by then: %w", method, context.Cause(ctx))
+			part.Doom(ambient.TemporaryOf(ambient.KindLostAnswer, cause))
+		}
 		// Should this fail, the caller finds no acknowledgement.
 		_ = grpc.SetTrailer(ctx, metadata.Pairs(ackKey, code.String()+" "+visit.End(failure)))
 	}()
 	var reply any
-	switch doom := visit.Err(); {
-	case doom != nil:
-		err = status.Error(codes.Aborted, doom.Error())
+	switch {
+	case visit.Err() != nil:
+		err = status.Error(codes.Aborted, visit.Err().Error())
 	case visit.Forward() != "":
 		reply, err = s.forward(joined, visit.Forward(), method, req)
 	default:

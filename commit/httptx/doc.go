@@ -19,6 +19,12 @@ const (
 	ackTrailer = "Nbac-Final-Ack"
 	streaming  = "in-trailer"
 
+	// A handler that writes nothing leaves its status to code further out. Its
+	// acknowledgement has one of these in place of a status, and the second says
+	// that it has changed nothing. Released callers take both for a success.
+	noStatus         = 1
+	noStatusNoChange = 2
+
 	// refusedHeader says why a request was not let in. It is only for errors' texts.
 	refusedHeader = "Nbac-Refused"
 )

@@ -10,6 +10,8 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"time"
+
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // direct reaches other replicas, past any proxy. It soon gives up on one that
@@ -25,6 +27,7 @@ var quiet = log.New(io.Discard, "", 0)
 
 // forward passes a request on to another replica, as a call of this one's.
 func (h *handler) forward(w *response, r *http.Request, addr string) {
+	ambient.From(r.Context()).SetPeer(ambient.NewPeer(r.RemoteAddr, r.TLS))
 	base := h.replicas
 	switch {
 	case base != nil:
@@ -53,13 +56,29 @@ func (h *handler) forward(w *response, r *http.Request, addr string) {
 		},
 		ModifyResponse: func(resp *http.Response) error {
 			a, ok := resp.Body.(*answer)
-			w.noFlush = ok && !a.pending // it needed no trailer, and must not now
+			if ok && !a.pending {
+				w.trailers = trailersUnwanted // It needed no trailer, and must not need one now.
+			}
 			return nil
 		},
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, err error) {
 			http.Error(w, err.Error(), http.StatusBadGateway)
 		},
 	}).ServeHTTP(w, r)
+}
+
+// showOriginalCaller makes a request that a replica has passed on look as it did
+// there. Its caller would otherwise gain the rights of that replica's certificate.
+func showOriginalCaller(r *http.Request, part *ambient.Part) {
+	peer := part.Peer()
+	if peer == nil {
+		return
+	}
+	r.RemoteAddr = peer.Addr
+	if r.TLS != nil {
+		state := peer.InPlaceOf(*r.TLS)
+		r.TLS = &state
+	}
 }
 
 // toReplica says in an error what the request was for.

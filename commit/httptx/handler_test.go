@@ -3,10 +3,10 @@ package httptx_test
 import (
 	"bytes"
 	"context"
+	"crypto/rand"
 	"errors"
 	"io"
 	"net/http"
-	"strings"
 	"testing"
 
 	"github.com/nbac/nbac/commit"
@@ -40,6 +40,13 @@ func answering(status int) func(*Replica, Writer, *Request) {
 }
 
 func flush(w Writer) { _, _ = io.WriteString(w, "so far"); w.(http.Flusher).Flush() }
+
+// noise returns a payload that no compression makes shorter.
+func noise(size int) []byte {
+	payload := make([]byte, size)
+	_, _ = rand.Read(payload)
+	return payload
+}
 
 // recovering is the middleware that most servers have.
 func recovering(next http.Handler) http.Handler {
@@ -182,7 +189,7 @@ func TestHandlers(t *testing.T) {
 		"a handler's payloads travel back, within a bound": func(c *Case) {
 			route := c.Do(c.Stock, func(ctx context.Context, r *Replica, arg string) error {
 				return r.Node.Run(ctx, func(_ context.Context, tx *commit.Tx) error {
-					tx.Add(r.Node.Name(), "no such resource", []byte(strings.Repeat(arg, 20_000)))
+					tx.Add(r.Node.Name(), "no such resource", noise(len(arg)*20_000))
 					return nil
 				})
 			})

@@ -1,6 +1,7 @@
 package httptx
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"sync/atomic"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // Transport returns a transport on which a request is part of the transaction
@@ -37,6 +39,9 @@ func (t transport) CloseIdleConnections() {
 
 func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	ctx := req.Context()
+	if alreadyCarried(req) {
+		return t.base.RoundTrip(req)
+	}
 	call, err := start(req)
 	if err != nil {
 		if req.Body != nil {
@@ -47,19 +52,31 @@ func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if call == nil {
 		return t.base.RoundTrip(req)
 	}
-	req = req.Clone(ctx)
+	req = req.Clone(context.WithValue(ctx, carriedKey{}, call.Ticket()))
 	if req.Header == nil {
 		req.Header = make(http.Header)
 	}
 	req.Header.Set(ticketHeader, call.Ticket())
+	req.Header.Set("Te", "trailers") // A proxy that would drop a trailer drops this too.
 	resp, err := t.base.RoundTrip(req)
 	if err != nil {
-		if untrusted := new(tls.CertificateVerificationError); errors.As(err, &untrusted) {
-			_ = commit.Doom(ctx, err) // no use in trying again
+		var untrusted *tls.CertificateVerificationError
+		if errors.As(err, &untrusted) {
+			_ = commit.Doom(ctx, err) // There is no use in trying again.
 		}
 		return nil, call.Lost(fmt.Errorf("%s: %w", describe(req), err))
 	}
 	return receive(call, req, resp)
+}
+
+// carriedKey holds the ticket that a Transport further out has put on a request.
+type carriedKey struct{}
+
+// alreadyCarried reports whether this transport is the inner one of two. The outer
+// one has begun the call, and will want its acknowledgement.
+func alreadyCarried(req *http.Request) bool {
+	ticket, ok := req.Context().Value(carriedKey{}).(string)
+	return ok && req.Header.Get(ticketHeader) == ticket
 }
 
 func start(req *http.Request) (*commit.Call, error) {
@@ -79,7 +96,7 @@ func start(req *http.Request) (*commit.Call, error) {
 func describe(req *http.Request) string { return req.Method + " " + req.URL.Host + req.URL.Path }
 
 func receive(call *commit.Call, req *http.Request, resp *http.Response) (*http.Response, error) {
-	a := &answer{body: resp.Body, call: call, resp: resp, to: describe(req)}
+	a := &answer{body: resp.Body, call: call, resp: resp, to: describe(req), ctx: req.Context()}
 	ack := resp.Header.Get(ackHeader)
 	resp.Header.Del(ackHeader)
 	var err error
@@ -87,8 +104,10 @@ func receive(call *commit.Call, req *http.Request, resp *http.Response) (*http.R
 	case ack == streaming:
 		a.pending = true
 		delete(resp.Trailer, ackTrailer)
-	case ack == "" && status >= http.StatusBadGateway && status <= http.StatusGatewayTimeout:
-		err = call.Lost(fmt.Errorf("%s: %s", a.to, resp.Status)) // a proxy has lost the service
+	case ack == "" && status == http.StatusBadGateway:
+		err = call.Lost(fmt.Errorf("%s: %w", a.to, ambient.ErrBadGateway))
+	case ack == "" && (status == http.StatusServiceUnavailable || status == http.StatusGatewayTimeout):
+		err = call.Lost(fmt.Errorf("%s: %s", a.to, resp.Status)) // A proxy has lost the service.
 	default:
 		err = a.acknowledge(ack, resp.Header.Get(refusedHeader))
 	}
@@ -106,6 +125,7 @@ type answer struct {
 	call *commit.Call
 	resp *http.Response
 	to   string
+	ctx  context.Context // It carries the transaction.
 
 	closed  atomic.Bool
 	mu      sync.Mutex // held while it is read
@@ -121,11 +141,20 @@ func (a *answer) acknowledge(header, note string) error {
 	if err := a.call.Answered(ack, description); err != nil {
 		return err
 	}
-	if said, _ := strconv.Atoi(status); said < http.StatusBadRequest && a.resp.StatusCode >= http.StatusBadRequest {
-		// The caller would take work that was done for work that was not.
-		return a.call.Lost(fmt.Errorf("%s: the handler's status %d became %s on the way", a.to, said, a.resp.Status))
+	said, _ := strconv.Atoi(status)
+	got := a.resp.StatusCode
+	refusedFurtherOut := got < http.StatusInternalServerError
+	switch {
+	case said >= http.StatusBadRequest, got < http.StatusBadRequest:
+		return nil
+	case refusedFurtherOut && said == noStatusNoChange:
+		return nil
+	case refusedFurtherOut && said == noStatus:
+		_ = commit.Doom(a.ctx, fmt.Errorf("the handler of %s did work, and code around it then answered %s", a.to, a.resp.Status))
+		return nil
 	}
-	return nil
+	// The caller would take work that was done for work that was not.
+	return a.call.Lost(fmt.Errorf("%s: the handler's status %d became %s on the way", a.to, max(said, http.StatusOK), a.resp.Status))
 }
 
 func (a *answer) Read(p []byte) (int, error) {

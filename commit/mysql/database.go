@@ -139,6 +139,9 @@ func (db *database) kill(lock string) {
 	}
 }
 
+// PoolSize asks each time, since users may set it.
+func (db *database) PoolSize() int { return db.work.Stats().MaxOpenConnections }
+
 func (db *database) Log() *sqlbranch.Log { return &db.log }
 
 // Close cannot fail. The driver's one error is a goodbye that did not reach the

@@ -133,8 +133,3 @@ func (r plainRows) Close() error {
 	defer r.statement.Close() //nolint:errcheck // a broken connection fails its next statement
 	return r.Rows.Close()
 }
-
-func (db *database) Identity(ctx context.Context) (identity string, err error) {
-	err = db.finishing.QueryRowContext(ctx, "SELECT CONCAT_WS(' ', @@hostname, @@port, @@server_id, DATABASE())").Scan(&identity)
-	return identity, err
-}

@@ -54,6 +54,8 @@ func leaveReadOnly(pool *pgxpool.Pool, err error) error {
 	return err
 }
 
+func (db *database) PoolSize() int { return int(db.size) }
+
 func (db *database) Log() *sqlbranch.Log { return &db.log }
 
 func (db *database) Close() error {

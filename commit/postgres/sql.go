@@ -145,17 +145,3 @@ func values(named []driver.NamedValue) []any {
 	}
 	return args
 }
-
-// Identity falls back on the database's name where a login may not ask for more.
-func (db *database) Identity(ctx context.Context) (string, error) {
-	c, err := take(ctx, db.finishing)
-	if err != nil {
-		return "", err
-	}
-	defer c.Release()
-	identity, err := c.identify(ctx)
-	if err != nil && sqlState(err) != "" && !db.Temporary(err) {
-		err = c.QueryRow(ctx, "SELECT current_database()", unnamed).Scan(&identity)
-	}
-	return identity, err
-}

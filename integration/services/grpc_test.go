@@ -18,6 +18,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
+	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/grpctx"
 	"github.com/nbac/nbac/internal/testkit/fleet"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
@@ -113,15 +114,21 @@ func TestGRPC(t *testing.T) {
 			}
 			c.Doomed(c.Run(s.try), "bears no acknowledgement")
 		},
-		"success that turns into an error dooms": func(c *fleet.Case) {
+		"success that turns into an error is temporary, as over HTTP": func(c *fleet.Case) {
+			var spoiled atomic.Bool
 			s := serveWith(c, c.Stock, c.Put, func(r *fleet.Replica) []grpc.ServerOption {
 				spoil := func(ctx context.Context, req any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (any, error) {
-					_, _ = next(ctx, req)
+					reply, err := next(ctx, req)
+					if spoiled.Swap(true) {
+						return reply, err
+					}
 					return nil, status.Error(codes.Internal, "the reply is invalid")
 				}
 				return []grpc.ServerOption{grpc.ChainUnaryInterceptor(spoil, grpctx.UnaryServerInterceptor(r.Node))}
 			})
-			c.Doomed(c.Run(s.try), "the reply is invalid")
+			c.Doomed(c.Run(s.try, commit.WithTries(1)), "the reply is invalid")
+			spoiled.Store(false)
+			c.Committed(c.Run(s.try), 2, "order", "stock")
 		},
 		"a server with no interceptor is not called again": func(c *fleet.Case) {
 			s := serveWith(c, c.Stock, func(context.Context, *fleet.Replica, string) error { return nil }, func(*fleet.Replica) []grpc.ServerOption {

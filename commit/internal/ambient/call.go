@@ -1,9 +1,8 @@
 package ambient
 
 import (
-	"cmp"
 	"context"
-	"errors"
+	"database/sql"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -11,30 +10,13 @@ import (
 	"time"
 )
 
-// ticket goes with a request.
-type ticket struct {
-	Tx        string           `json:"tx"`
-	Call      uint64           `json:"call"`
-	Target    string           `json:"target"`
-	Callers   []uint64         `json:"callers"`
-	Homes     map[string]place `json:"homes,omitempty"`
-	Forwarded bool             `json:"forwarded,omitempty"`
-}
+const (
+	// maxDepth ends a cycle of calls.
+	maxDepth = 64
 
-func (*ticket) kind() string { return "t1" }
-
-// report goes with the answer.
-type report struct {
-	Call  uint64 `json:"call"`
-	Work  Work   `json:"work"`
-	Homes homes  `json:"homes"`
-	Doom  *Doom  `json:"doom,omitempty"`
-}
-
-func (*report) kind() string { return "r1" }
-
-// maxDepth ends a cycle of calls.
-const maxDepth = 64
+	// longTicket is a little less than nginx allows for a line of a request.
+	longTicket = 7500
+)
 
 // Call is a call to another service, as its caller sees it.
 type Call struct {
@@ -42,8 +24,8 @@ type Call struct {
 
 	part     *Part
 	number   uint64
-	answered bool   // guarded by the part's lock
-	land     func() // can be called again
+	answered bool   // It is guarded by the part's lock.
+	land     func() // It can be called again.
 }
 
 // Call starts a call. The target is any name for where it goes.
@@ -52,14 +34,18 @@ func (p *Part) Call(ctx context.Context, target string) (*Call, error) {
 	if err != nil {
 		return nil, err
 	}
-	next := p.queue(ctx, target)
-	c := &Call{part: p, number: rand.Uint64(), land: sync.OnceFunc(func() {
-		next()
+	p.refreshProfile()
+	letOthersStart := p.queue(ctx, target)
+	c := &Call{part: p, number: rand.Uint64()}
+	c.land = sync.OnceFunc(func() {
+		letOthersStart()
 		flight.Land()
-	})}
+		p.callEnded()
+	})
 
 	p.mu.Lock()
-	c.Ticket = p.host.sign(&ticket{p.tx, c.number, target, append(slices.Clip(p.callers), p.call), p.homes.At, p.forward})
+	p.calls++
+	c.Ticket = p.signTicket(ctx, c.number, target)
 	if len(p.callers) >= maxDepth || len(c.Ticket) > maxMessage {
 		p.note(Permanent(fmt.Errorf("its calls are over %d deep, or have reached too many services for a header", maxDepth)))
 	}
@@ -72,12 +58,47 @@ func (p *Part) Call(ctx context.Context, target string) (*Call, error) {
 	return c, nil
 }
 
+// signTicket runs under the lock.
+func (s *share) signTicket(ctx context.Context, call uint64, target string) string {
+	t := &ticket{
+		Tx: s.tx, Call: call, Target: target, Callers: append(slices.Clip(s.callers), s.call), Homes: s.homes.At,
+		Version: version, Cluster: s.host.self.Cluster, Holding: s.holdsConnection(), Measure: s.measure,
+	}
+	t.setTerms(s.terms)
+	deadline, bounded := s.Deadline(ctx)
+	if bounded {
+		t.Left = max(1, time.Until(deadline).Milliseconds())
+	}
+	if s.passOn != nil {
+		t.Forwarded = true
+		t.Handler = s.passOn.handler
+		t.Peer = s.peer
+	}
+	signed := s.host.sign(t, plain)
+
+	// Nothing says which version the callee speaks. So a ticket is deflated only if a
+	// proxy is likely to refuse it otherwise, and every service so far could read it.
+	if len(signed) > longTicket && s.allHomesAreUpgraded() {
+		return s.host.sign(t, deflated)
+	}
+	return signed
+}
+
+func (s *share) allHomesAreUpgraded() bool {
+	for _, at := range s.homes.At {
+		if at.profile == nil {
+			return false
+		}
+	}
+	return true
+}
+
 // firstWait bounds the wait for a first call, which may itself wait for a later one.
 const firstWait = time.Second
 
 // queue lets the first call to a target end before others start, so that they
 // know which replica it reached. It returns what to call at the end.
-func (p *Part) queue(ctx context.Context, target string) (next func()) {
+func (p *Part) queue(ctx context.Context, target string) (letOthersStart func()) {
 	p.mu.Lock()
 	first, later := p.firsts[target]
 	if !later {
@@ -117,10 +138,16 @@ func (c *Call) Answered(signed string) bool {
 	if r.Doom != nil {
 		p.note(r.Doom)
 	}
+	if !r.Work.empty() {
+		p.wrote = p.wrote || !r.OnlyRead
+		if r.Version < 2 && p.terms.Isolation != sql.LevelDefault {
+			p.note(Permanent(fmt.Errorf("a called service ignored WithIsolation(%v): upgrade it first", p.terms.Isolation)))
+		}
+	}
 	p.gather(r.Work)
 	p.homes.Split = p.homes.Split || r.Homes.Split
-	for service, at := range r.Homes.At {
-		p.settle(service, at, r.Homes.Split)
+	for key, at := range r.Homes.At {
+		p.addHome(key, at, r.Homes.Split)
 	}
 	return true
 }
@@ -130,53 +157,4 @@ func (c *Call) Fail(d *Doom) *Doom {
 	defer c.land()
 	c.part.Doom(d)
 	return d
-}
-
-// ErrUnsigned refuses a ticket.
-var ErrUnsigned = errors.New("commit: the request bears a transaction that no member of this cluster signed")
-
-// Join returns the part that answers a call, which came by a transport to a
-// local address. If it must be passed on to another replica, it says where.
-func (h *Host) Join(ctx context.Context, signed, transport, addr string) (p *Part, forward string, err error) {
-	var t ticket
-	if !h.verify(signed, &t) {
-		return nil, "", ErrUnsigned
-	}
-	by := door{transport, t.Target, addr}
-	if !t.Forwarded {
-		h.calledBy(by)
-	}
-	p = newPart(&share{host: h, tx: t.Tx, call: t.Call, callers: t.Callers, door: by, homes: homes{At: t.Homes}})
-	if len(t.Homes) == 0 {
-		return p, "", nil
-	}
-	home, known := t.Homes[h.self.Service(ctx)]
-	if known && home.Node == h.self.Name || !known && !t.Forwarded {
-		return p, "", nil
-	}
-	if t.Forwarded {
-		// Its home may have died, and left its address to this node.
-		p.doom = Temporary(errors.New("the call was passed on to the replica that holds the transaction's work, and another answered at that address"))
-	} else if forward = home.addrFor(by, h.self.Host); forward == "" {
-		p.doom = Permanent(fmt.Errorf("the replica %q holds the transaction's work, and its address for %s is not known", home.Node, transport))
-	}
-	p.forward = true
-	return p, forward, nil
-}
-
-// Report ends a part that Join made, and returns what its caller must be told.
-func (p *Part) Report() string {
-	doom := p.End()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	r := report{Call: p.call, Work: p.work, Homes: p.homes}
-	if doom != nil {
-		r.Doom = doom.told(p.host.self.Name)
-	}
-	signed := p.host.sign(&r)
-	if len(signed) > maxMessage {
-		tooLong := fmt.Errorf("the payloads and receipts of a handler take %d bytes in its response, over the limit of %d", len(signed), maxMessage)
-		return p.host.sign(&report{Call: p.call, Doom: cmp.Or(r.Doom, Permanent(tooLong).told(p.host.self.Name))})
-	}
-	return signed
 }

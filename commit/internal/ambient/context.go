@@ -26,6 +26,15 @@ func Detached(ctx context.Context) bool {
 	return marked && part == nil
 }
 
+// Lasting returns a detached context that has the values of ctx, and never ends.
+func Lasting(ctx context.Context) context.Context {
+	request := ginRequest(ctx)
+	if request != nil {
+		ctx = request.Context() // Gin gives its context to another request once the handler returns.
+	}
+	return With(context.WithoutCancel(ctx), nil)
+}
+
 // lookUp finds what With has put in a context, and reports whether it has put anything.
 func lookUp(ctx context.Context) (part *Part, marked bool) {
 	part, marked = ctx.Value(key{}).(*Part)

@@ -11,4 +11,13 @@
 //   - A resource counts the parts that have used it, and votes No unless it is
 //     given as many receipts. So the work of a request that a proxy repeated
 //     cannot commit twice.
+//
+// A call goes out in call.go, and comes in in join.go. What travels is in
+// message.go, and sign.go protects it.
+//
+// One replica of each service holds all of that service's work, so that a later
+// call sees what an earlier one wrote. That replica is the service's home
+// (home.go). A node tells a replica from a shard by comparing what their
+// databases say of themselves (profile.go and replica.go), and then finds the
+// address at which to pass the call on (door.go).
 package ambient

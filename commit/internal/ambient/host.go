@@ -2,84 +2,55 @@ package ambient
 
 import (
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/base64"
-	"encoding/json"
-	"strings"
 	"sync"
 	"sync/atomic"
 )
 
 // Host is what one node keeps for the transactions that contexts carry.
 type Host struct {
-	keys atomic.Pointer[[][]byte] // the first signs
+	keys atomic.Pointer[[][]byte] // The first one signs.
 
 	introduce sync.Once
 	self      Self
 
-	mu    sync.Mutex
-	doors []door // the last few ways by which it was called
+	doors     doorList  // The ways by which the node is called.
+	databases databases // What its SQL resources say of themselves.
+
+	// Hooks holds the functions that wait for an outcome.
+	Hooks HookTable
 }
 
-// Self describes a node.
+// Self describes a node, and is all that a Host can ask of it.
 type Self struct {
-	Name, Host string
+	Name    string
+	Host    string // The host part of the node's address.
+	Cluster string // It is empty if the cluster has no name.
+	Program string // The import path of the main package.
 
-	// Service returns a name that the node shares with its replicas alone.
-	Service func(context.Context) string
+	// Resources returns the names of the node's resources, in order.
+	Resources func() []string
+
+	// ReleasedKey returns the name by which replicas that speak version 1 know
+	// each other. It must not wait.
+	ReleasedKey func() string
+
+	// Pending asks the cluster whether a transaction is still undecided. It
+	// reports false if nobody says so soon.
+	Pending func(ctx context.Context, tx string) bool
 }
 
 // Introduce tells h of its node, before any part is made. Only the first call counts.
 func (h *Host) Introduce(self func() Self) { h.introduce.Do(func() { h.self = self() }) }
 
-// SetSecrets derives a key from each of the cluster's secrets. A cluster that
-// has none trusts whoever can reach it, and so has a key that anyone can make.
-func (h *Host) SetSecrets(secrets [][]byte) {
-	if len(secrets) == 0 {
-		secrets = [][]byte{nil}
-	}
-	keys := make([][]byte, len(secrets))
-	for i, secret := range secrets {
-		keys[i] = mac(secret, "nbac calls between services")
-	}
-	h.keys.Store(&keys)
-}
+// Attachment leads from a value of package commit's API to its node's Host. Such
+// a value embeds it under an unexported name, so that only the library's own
+// packages can follow it, even through a resource that a user has wrapped.
+type Attachment struct{ host *Host }
 
-func mac(key []byte, text string) []byte {
-	m := hmac.New(sha256.New, key)
-	m.Write([]byte(text))
-	return m.Sum(nil)
-}
+// Attach returns an attachment to h.
+func Attach(h *Host) Attachment { return Attachment{h} }
 
-// message is what travels between services. Its kind, which bears the format's
-// version, is signed with it, so that neither can pass for the other.
-type message interface{ kind() string }
+func (a Attachment) attachedHost() *Host { return a.host }
 
-// maxMessage bounds a ticket or a report. Proxies often allow less.
-const maxMessage = 32 << 10
-
-var encoding = base64.RawURLEncoding
-
-// sign returns kind.body.signature, which is safe in any header.
-func (h *Host) sign(m message) string {
-	body, _ := json.Marshal(m) // messages hold nothing that could fail
-	text := m.kind() + "." + encoding.EncodeToString(body)
-	return text + "." + encoding.EncodeToString(mac((*h.keys.Load())[0], text))
-}
-
-// verify reads into m, and reports whether a member signed it.
-func (h *Host) verify(signed string, m message) bool {
-	rest, ok := strings.CutPrefix(signed, m.kind()+".")
-	if !ok || len(signed) > maxMessage {
-		return false
-	}
-	body, signature, _ := strings.Cut(rest, ".")
-	for _, key := range *h.keys.Load() {
-		if hmac.Equal([]byte(signature), []byte(encoding.EncodeToString(mac(key, m.kind()+"."+body)))) {
-			text, err := encoding.DecodeString(body)
-			return err == nil && json.Unmarshal(text, m) == nil
-		}
-	}
-	return false
-}
+// HostOf follows an attachment. It returns nil for a value that no node made.
+func HostOf(value interface{ attachedHost() *Host }) *Host { return value.attachedHost() }

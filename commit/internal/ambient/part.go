@@ -1,18 +1,19 @@
 package ambient
 
 import (
+	"context"
+	"database/sql"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"sync"
-	"sync/atomic"
+	"time"
 )
 
 // Part is one function's share of a transaction: that of Run, or of a handler.
 // It is safe for concurrent use.
 type Part struct {
 	*share
-	outer *Flight // what it is to the part that it is nested in, if any
+	outer *Flight // What it is to the part that it is nested in, if it is nested.
 
 	// These are guarded by the share's lock.
 	ended   bool
@@ -21,24 +22,44 @@ type Part struct {
 
 // share is what a part has in common with those nested in it.
 type share struct {
-	host    *Host
-	tx      string
-	call    uint64   // the call that it answers, or any number at the origin
-	callers []uint64 // those of the parts that wait for it
-	door    door     // by which it was called
-	forward bool     // it only passes its call on to another replica
+	// These are set before the part is used, and do not change.
+	host           *Host
+	tx             string
+	terms          Terms
+	call           uint64            // The call that it answers, or any number at the origin.
+	callers        []uint64          // The calls of the parts that wait for it.
+	callerVersion  int               // The version of its ticket.
+	callerHolds    bool              // The transaction held a connection when the call was made.
+	callerDeadline time.Time         // It is zero if the caller has none.
+	peer           *Peer             // Who made the call, if it is passed on or has been.
+	door           door              // The door by which it was called.
+	passOn         *passOn           // It is nil unless the part only passes its call on.
+	barred         map[string]string // The resources that it must not use, by digest, and who holds work there.
 
-	wrote atomic.Bool // See NoteWrite.
-	tries *sync.Map   // See AcrossTries.
+	acrossTries *sync.Map // It is nil at a called service.
 
-	mu     sync.Mutex
-	sealed bool // the response has begun
-	over   bool // the outermost part has ended
-	doom   *Doom
-	work   Work
-	homes  homes
-	held   map[Holding]struct{}
-	firsts map[string]chan struct{} // by target; closed once the first call there has ended
+	// measure is true in a try that follows a proxy's 502. A service whose report is
+	// long then says so in a short one, since the long one may be what the proxy refused.
+	measure bool
+
+	mu       sync.Mutex // It guards the rest.
+	sealed   bool       // The response has begun.
+	over     bool       // The outermost part has ended.
+	doom     *Doom
+	work     Work
+	wrote    bool // Some of the work may have changed something.
+	homes    homes
+	newHomes []string                 // The keys of the homes that have changed since the ticket.
+	held     map[Holding]struct{}     // What this node's resources hold for it.
+	firsts   map[string]chan struct{} // Each is closed once the first call to its target has ended.
+	calls    int                      // The calls that are in flight.
+	hooks    *hookSet                 // It is nil until the part adds a hook.
+	waitedOn string                   // The node of a neighbour, if a statement has waited long beside it.
+
+	// outerCtx is the context in which the part runs, and cancel ends the one that
+	// its function was given. Both are nil if the function cannot be interrupted.
+	outerCtx context.Context
+	cancel   context.CancelCauseFunc
 }
 
 // Holding is work that a resource holds for a part.
@@ -48,21 +69,6 @@ type Holding interface {
 }
 
 func newPart(s *share) *Part { return &Part{share: s, flights: make(map[*Flight]struct{})} }
-
-// Begin returns the origin's part. The last try, if there was one, may have
-// learned where calls must go.
-func (h *Host) Begin(tx string, last *Part) *Part {
-	s := &share{host: h, tx: tx, call: rand.Uint64(), tries: new(sync.Map)}
-	if last != nil {
-		s.tries = last.tries
-		last.mu.Lock()
-		defer last.mu.Unlock()
-		if last.homes.Split {
-			s.homes.At = maps.Clone(last.homes.At)
-		}
-	}
-	return newPart(s)
-}
 
 // Nest returns a part that ends before p, and whose work and doom are p's.
 func (p *Part) Nest() (*Part, error) {
@@ -77,6 +83,22 @@ func (p *Part) Nest() (*Part, error) {
 
 // Tx returns the transaction's ID.
 func (p *Part) Tx() string { return p.tx }
+
+// Began returns when the transaction's first try began, by its origin's clock.
+func (p *Part) Began() time.Time { return p.terms.Began }
+
+// Isolation returns the level that the origin asked for, or sql.LevelDefault.
+func (p *Part) Isolation() sql.IsolationLevel { return p.terms.Isolation }
+
+// Deadline returns the earlier of a context's deadline and that of the part's
+// caller, which not every transport puts in the context.
+func (s *share) Deadline(ctx context.Context) (deadline time.Time, bounded bool) {
+	deadline, bounded = ctx.Deadline()
+	if s.callerDeadline.IsZero() || bounded && deadline.Before(s.callerDeadline) {
+		return deadline, bounded
+	}
+	return s.callerDeadline, true
+}
 
 // Awaits reports whether p is waiting for a call that has led to other.
 func (p *Part) Awaits(other *Part) bool { return slices.Contains(other.callers, p.call) }
@@ -93,14 +115,22 @@ func (p *Part) Doom(d *Doom) {
 func (p *Part) Fail(d *Doom) *Doom {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.note(d); p.over {
+	p.note(d)
+	if p.over {
 		return d
 	}
 	return p.doom
 }
 
+// note is Doom under the lock.
 func (s *share) note(d *Doom) {
-	if !s.over && (s.doom == nil || d.Outside && !s.doom.Outside) {
+	if s.over {
+		return
+	}
+	if s.doom == nil {
+		s.doom = s.besideNeighbour(d)
+		s.interruptSoon()
+	} else if d.Outside && !s.doom.Outside {
 		s.doom = d
 	}
 }
@@ -166,6 +196,22 @@ func (p *Part) Start(wind func() bool) (*Flight, error) {
 	return f, nil
 }
 
+// StartCleanup is Start for a statement that only undoes what an earlier one did to
+// its session. It is admitted after the response has begun, as a deferred call is made.
+func (p *Part) StartCleanup(wind func() bool) (*Flight, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	switch {
+	case p.ended || p.over:
+		return nil, ErrEnded
+	case p.doom != nil:
+		return nil, p.doom
+	}
+	f := &Flight{p, wind}
+	p.flights[f] = struct{}{}
+	return f, nil
+}
+
 // Land ends the flight. Its receipts or its doom must have been noted.
 func (f *Flight) Land() {
 	f.part.mu.Lock()
@@ -192,7 +238,8 @@ func (p *Part) End() *Doom {
 
 	p.mu.Lock()
 	p.over = true
-	doom, held := p.doom, p.held
+	doom := p.doom
+	held := p.held
 	p.held = nil
 	p.mu.Unlock()
 	if doom != nil {

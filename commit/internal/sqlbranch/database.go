@@ -45,8 +45,10 @@ type Database[T any] interface {
 	// server allows it. Prepared transactions stay.
 	Disown(ctx context.Context, member string) error
 
-	// Identity names the database, alike for all its clients.
-	Identity(ctx context.Context) (string, error)
+	Inspector
+
+	// PoolSize returns how many connections the pool for work may have, or 0 if there is no limit.
+	PoolSize() int
 
 	// Temporary reports whether a later try could get past an error.
 	Temporary(err error) bool
@@ -65,6 +67,9 @@ type Transaction[T any] interface {
 
 	// Conn returns its connection, which is not to be used beside the other methods.
 	Conn() Branched
+
+	// Mark names its session to other nodes.
+	Mark() Mark
 
 	// OnlyRead reports whether it is sure that a rollback would undo nothing and
 	// release no lock but those of a plain read. It is asked before Prepare.

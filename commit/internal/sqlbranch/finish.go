@@ -40,6 +40,9 @@ func (r *Resource[T]) finish(ctx context.Context, b commit.Branch, outcome commi
 		if err := r.db.Finish(ctx, name, outcome); !errors.Is(err, ErrUnsure) {
 			return err
 		}
+	} else if outcome == commit.Aborted && r.unprepared.take(b.Tx) {
+		// Should a late call have left a session beside a prepared one, the sweep comes back for that.
+		return nil
 	}
 
 	// After a restart, an error or a lost answer, the server's list is the truth.

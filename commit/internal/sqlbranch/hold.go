@@ -43,12 +43,13 @@ type Hold struct {
 	exec      func(ctx context.Context, statement string) error // the Transaction's
 	temporary func(error) bool
 
-	mu      sync.Mutex // guards the rest, and is held while the server is awaited
-	unwatch func() bool
-	scope   bool
-	failed  scopeFailure
-	open    *statement // that whose rows are open
-	over    error      // why the turn has been given back
+	mu               sync.Mutex // guards the rest, and is held while the server is awaited
+	unwatch          func() bool
+	stopOwnLockWatch func()
+	scope            bool
+	failed           scopeFailure
+	open             *statement // that whose rows are open
+	over             error      // why the turn has been given back
 }
 
 // statement is one that has been sent.
@@ -209,6 +210,9 @@ func (h *Hold) release(why error) {
 	}
 	if h.unwatch != nil {
 		h.unwatch()
+	}
+	if h.stopOwnLockWatch != nil {
+		h.stopOwnLockWatch()
 	}
 	if h.turn != nil {
 		h.turn.leave()

@@ -81,7 +81,7 @@ func (r *Resource[T]) redeem(ctx context.Context, b commit.Branch) (Transaction[
 		return nil, Name{}, err
 	}
 	defer s.leave()
-	if !r.end(s, errors.New("its transaction has been submitted")) {
+	if !r.end(s, errSubmitted) {
 		return nil, Name{}, errLost
 	}
 	count, err := covered(b.Payload, s.name.Session, s.pieces, s.uses)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/admission"
 )
 
 // Face is what a node sees of a Resource.
@@ -31,7 +32,8 @@ type Resource[T any] struct {
 	db       Database[T]
 	options  Options[T]
 	reapers  sync.WaitGroup // one for each session
-	identity identity
+	gate     *admission.Gate
+	evidence evidence
 
 	mu       sync.Mutex // guards the rest
 	site     commit.Site
@@ -41,6 +43,10 @@ type Resource[T any] struct {
 	// What Prepare is known to have left in the database, by key: the zero Name
 	// if nothing. It only saves round trips, and the node's backlog bounds it.
 	left map[string]Name
+
+	// The latest transactions whose sessions were rolled back before any Prepare.
+	// It too only saves round trips.
+	unprepared recentSet
 }
 
 const (
@@ -66,6 +72,9 @@ func New[T any](ctx context.Context, db Database[T], o Options[T]) (*Resource[T]
 	}
 	o.Expiry, o.LockTimeout = cmp.Or(o.Expiry, defaultExpiry), cmp.Or(o.LockTimeout, defaultLockTimeout)
 	r := &Resource[T]{db: db, options: o, sessions: make(map[commit.ID]*session[T]), left: make(map[string]Name)}
+	r.gate = admission.New(db.PoolSize)
+	r.evidence.inspector = db
+	r.evidence.gate = r.gate
 	if err := r.check(ctx); err != nil && (ctx.Err() != nil || !db.Temporary(err)) {
 		return nil, errors.Join(err, db.Close())
 	}
@@ -86,7 +95,7 @@ func (r *Resource[T]) Recover(ctx context.Context, _ []commit.Branch) error {
 	r.mu.Unlock()
 	err := r.check(ctx)
 	if err == nil {
-		r.Identity(ctx) // so that no request has to wait for it
+		_, _ = r.evidence.AskIdentity(ctx) // If this fails, the first statement asks again.
 	}
 	return err
 }
@@ -98,6 +107,7 @@ func (r *Resource[T]) Close() error {
 	r.closed = true
 	r.endSessions(errClosed)
 	r.mu.Unlock()
+	r.evidence.attach(nil, "")
 	r.reapers.Wait()
 	return r.db.Close()
 }
@@ -106,6 +116,7 @@ func (r *Resource[T]) Close() error {
 // prepares it.
 func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 	r.note(b.Key, Name{})
+	defer r.unprepared.take(b.Tx) // From here on, only what is noted or listed counts.
 	open := r.apply
 	if isReceipts(b.Payload) {
 		open = r.redeem
@@ -144,7 +155,7 @@ func (r *Resource[T]) apply(ctx context.Context, b commit.Branch) (_ Transaction
 	if name.Key = b.Key; !name.Valid() {
 		return nil, name, fmt.Errorf("%.80q is not the key of a branch", b.Key)
 	}
-	tx, err := r.db.Begin(ctx, name, 0)
+	tx, err := r.beginExplicit(ctx, name, 0)
 	if err != nil {
 		return nil, name, err
 	}

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
-	"slices"
 	"strconv"
+	"sync/atomic"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/internal/ambient"
@@ -23,6 +23,8 @@ type session[T any] struct {
 	cancel context.CancelCauseFunc
 	reaped chan struct{} // closed once it holds no connection
 
+	connected atomic.Bool // It has had a transaction, and so may hold locks.
+
 	turn                  // having it guards the rest
 	tx     Transaction[T] // nil before the first work, and once it is redeemed
 	pieces int            // those that got a receipt
@@ -33,14 +35,16 @@ type session[T any] struct {
 const maxPieces = 1000
 
 var (
-	errClosed   = errors.New("the resource is closed")
-	errUnbound  = errors.New("the resource belongs to no node yet: give it to commit.Open first")
-	errReleased = errors.New("its transaction has ended, or its origin is gone")
-	errExpired  = errors.New("the work expired before its transaction was submitted: see Options.Expiry")
+	errClosed    = errors.New("the resource is closed")
+	errUnbound   = errors.New("the resource belongs to no node yet: give it to commit.Open first")
+	errReleased  = errors.New("its transaction has ended, or its origin is gone")
+	errSubmitted = errors.New("its transaction has been submitted")
+	errExpired   = errors.New("the work expired before its transaction was submitted: see Options.Expiry")
 )
 
 // Bind starts afresh, since the keys of any earlier work may be another log's.
 func (r *Resource[T]) Bind(site commit.Site) {
+	r.evidence.attach(ambient.HostOf(site), site.Resource)
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.site = site
@@ -57,6 +61,7 @@ func (r *Resource[T]) Work(ctx context.Context, id commit.ID, work func(context.
 		return commit.Receipt{}, err
 	}
 	defer s.leave()
+	defer s.busy()()
 	if s.pieces == maxPieces {
 		return commit.Receipt{}, fmt.Errorf("transaction %v has reached the limit of %d pieces of work", id, maxPieces)
 	}
@@ -95,13 +100,10 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 		}
 	}()
 	first := s.tx == nil
-	switch {
-	case !first:
+	if first {
+		err = r.beginPiece(ctx, s)
+	} else {
 		err = s.tx.Exec(ctx, "SAVEPOINT "+savepoint(s.pieces))
-	case partOf(ctx, s.id) != nil:
-		s.tx, err = r.db.Begin(ctx, s.name, r.options.LockTimeout)
-	default:
-		s.tx, err = r.db.Begin(ctx, s.name, 0)
 	}
 	if err != nil {
 		return err
@@ -111,6 +113,25 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 	}
 	sound = err == nil || !first && s.undo(ctx, s.pieces) == nil
 	return err
+}
+
+// beginPiece starts the transaction of a session for its first piece.
+func (r *Resource[T]) beginPiece(ctx context.Context, s *session[T]) error {
+	var lockWait time.Duration
+	if partOf(ctx, s.id) != nil {
+		lockWait = r.options.LockTimeout
+	}
+	tx, err := r.beginExplicit(ctx, s.name, lockWait)
+	if err == nil {
+		s.begun(tx)
+	}
+	return err
+}
+
+// begun gives the session its transaction. The caller has the turn.
+func (s *session[T]) begun(tx Transaction[T]) {
+	s.tx = tx
+	s.connected.Store(true)
 }
 
 func savepoint(piece int) string { return "nbac_" + strconv.Itoa(piece) }
@@ -185,6 +206,9 @@ func (r *Resource[T]) end(s *session[T], why error) bool {
 		return false
 	}
 	delete(r.sessions, s.id)
+	if s.connected.Load() && !errors.Is(why, errSubmitted) {
+		r.unprepared.add(s.id)
+	}
 	s.cancel(why)
 	return true
 }
@@ -197,11 +221,18 @@ func (r *Resource[T]) endSessions(why error) {
 	clear(r.sessions)
 }
 
-// Held returns the transactions that have a session.
+// Held returns the transactions that have work in the database. One that still
+// waits for a connection has none, and nobody needs to be asked about it.
 func (r *Resource[T]) Held() []commit.ID {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.Collect(maps.Keys(r.sessions))
+	var held []commit.ID
+	for id, s := range r.sessions {
+		if s.connected.Load() {
+			held = append(held, id)
+		}
+	}
+	return held
 }
 
 // Release ends a transaction's session, and does not wait for its rollback.

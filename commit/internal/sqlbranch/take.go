@@ -14,10 +14,6 @@ const (
 	// defaultLockTimeout comes after PostgreSQL's own search for a deadlock.
 	defaultLockTimeout = 2 * time.Second
 	maxLockTimeout     = 24 * time.Hour
-
-	// poolWait ends a deadlock among pools: two services whose connections are all
-	// held by transactions that call the other.
-	poolWait = 5 * time.Second
 )
 
 // Take returns a hold on the branch of the transaction that a context carries,
@@ -64,37 +60,35 @@ func (r *Resource[T]) seat(ctx context.Context, h *Hold) error {
 	}
 	defer s.busy()()
 
-	// The receipt comes before any statement, so that none goes uncounted.
-	receipt := ambient.Item{Node: s.site.Node, Resource: s.site.Resource, Payload: encodeReceipt(s.name.Session, aUse)}
-	first, err := h.part.Hold(holding[T]{r, s}, receipt)
-	if first {
-		if s.uses++; s.uses > ambient.MaxCount {
-			return fmt.Errorf("the transaction has passed the limit of %d calls that use one database", ambient.MaxCount)
+	if s.tx == nil {
+		if err := r.connect(ctx, h.part, s); err != nil {
+			return err
 		}
-		err = h.part.Settle(ctx, s.site.Node)
 	}
-	if err == nil && s.tx == nil {
-		err = r.begin(ctx, s)
+	if err := r.countUse(h.part, s); err != nil {
+		return err
 	}
-	if err == nil {
-		h.conn, h.exec = s.tx.Conn(), s.tx.Exec
-	}
-	return err
+	h.conn, h.exec = s.tx.Conn(), s.tx.Exec
+	h.stopOwnLockWatch = r.watchForOwnLock(h.part, s, s.tx.Mark())
+	return nil
 }
 
-func (r *Resource[T]) begin(ctx context.Context, s *session[T]) (err error) {
-	limit := max(poolWait, r.options.LockTimeout)
-	soon, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
-	defer context.AfterFunc(s.ctx, cancel)()
-	switch s.tx, err = r.db.Begin(soon, s.name, r.options.LockTimeout); {
-	case err == nil, ctx.Err() != nil:
-	case s.ctx.Err() != nil:
-		return lost(s.ctx)
-	case soon.Err() != nil:
-		return ambient.Temporary(fmt.Errorf("no connection to the database was to be had in %v: is its pool too small? (%w)", limit, err))
+// countUse gives a part its receipt for a session, unless it has one. That comes
+// before any statement, so that none goes uncounted.
+func (r *Resource[T]) countUse(part *ambient.Part, s *session[T]) error {
+	receipt := ambient.Item{Node: s.site.Node, Resource: s.site.Resource, Payload: encodeReceipt(s.name.Session, aUse)}
+	first, err := part.Hold(holding[T]{r, s}, receipt)
+	if err != nil && s.uses+s.pieces == 0 {
+		r.end(s, err) // The part has ended while it waited for a connection.
 	}
-	return err
+	if !first {
+		return err
+	}
+	s.uses++
+	if s.uses > ambient.MaxCount {
+		return fmt.Errorf("the transaction has passed the limit of %d calls that use one database", ambient.MaxCount)
+	}
+	return part.Settle(s.site.Node, s.site.Resource, s.tx.Mark().String())
 }
 
 // holding is a session, as a part knows it.
