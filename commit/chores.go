@@ -2,6 +2,7 @@ package commit
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
@@ -11,10 +12,10 @@ import (
 // startChores serves the optional interfaces of a resource that has recovered.
 func (r *runner) startChores() {
 	if f, ok := r.resource.(Forgetter); ok {
-		r.node.tasks.Go(func() { r.forget(f) })
+		r.spawn(func() { r.forget(f) })
 	}
 	if h, ok := r.resource.(Holder); ok {
-		r.node.tasks.Go(func() { r.watchHeld(h) })
+		r.spawn(func() { r.watchHeld(h) })
 	}
 }
 
@@ -38,7 +39,7 @@ func (r *runner) queueForget(k protocol.Key) {
 const forgetEvery = 100 * time.Millisecond
 
 func (r *runner) forget(f Forgetter) {
-	ctx := r.node.ctx
+	ctx := r.ctx
 	for sleep(ctx, forgetEvery) {
 		select {
 		case <-r.wake:
@@ -55,32 +56,59 @@ func (r *runner) forget(f Forgetter) {
 	}
 }
 
+// turns has a token for each call that has its turn.
+type turns chan struct{}
+
+// A start, or a sibling's death, sets a node to looking into all its resources
+// at once. Hundreds of them may be databases of one server, which has only so
+// many connections, so they take turns. A call that hangs loses its turn, and
+// so holds up the others only briefly.
+const (
+	maxListings = 16
+	longestTurn = 250 * time.Millisecond
+)
+
+// inTurn guards a call that concerns a whole resource, and makes it in its turn.
+func (r *runner) inTurn(call func() error) error {
+	turns := r.node.listings
+	select {
+	case turns <- struct{}{}:
+	case <-r.ctx.Done():
+		return r.ctx.Err()
+	}
+	endTurn := sync.OnceFunc(func() { <-turns })
+	defer endTurn()
+	overrun := time.AfterFunc(longestTurn, endTurn)
+	defer overrun.Stop()
+	return r.guard(call)
+}
+
 // list serves the protocol's sweeps.
 func (r *runner) list() {
 	n := r.node
 	// A log restored from a copy would take real Yes votes for orphans. Peers
 	// that can tell have their say first (rule 7).
-	if !n.cfg.Stateless && n.settled(n.ctx) != nil {
+	if !n.cfg.Stateless && n.settled(r.ctx) != nil {
 		return
 	}
 	var keys []string
 	list := func() (err error) {
-		keys, err = r.resource.(Lister).Prepared(n.ctx)
+		keys, err = r.resource.(Lister).Prepared(r.ctx)
 		return err
 	}
-	if r.retry("Prepared", func() error { return r.guard(list) }) {
-		n.step(func() { n.core.Listed(r.name, keys) })
+	if r.retry("Prepared", func() error { return r.inTurn(list) }) {
+		r.report(func() { n.core.Listed(r.name, keys) })
 	}
 }
 
 // disown gives up soon, since the database ends such work itself in the end.
 func (r *runner) disown(log uint64) {
 	const tries = 3
-	ctx, cancel := context.WithTimeout(r.node.ctx, r.node.cfg.VoteTimeout)
+	ctx, cancel := context.WithTimeout(r.ctx, r.node.cfg.VoteTimeout)
 	defer cancel()
 	for try := 1; ; try++ {
-		err := r.guard(func() error { return r.resource.(Adoptable).Disown(ctx, txn.KeyPrefix(log)) })
-		if err == nil || r.node.ctx.Err() != nil {
+		err := r.inTurn(func() error { return r.resource.(Adoptable).Disown(ctx, txn.KeyPrefix(log)) })
+		if err == nil || r.ctx.Err() != nil {
 			return
 		}
 		if try == tries || !sleep(ctx, lastRetry/2) {

@@ -55,7 +55,7 @@ type Config struct {
 	Insecure bool
 
 	// Resources are what this node can commit to, by name. A node with none is
-	// a witness: it only helps to decide.
+	// a witness: it only helps to decide. Node.AddResource adds more later.
 	Resources map[string]Resource
 
 	// Faults is how many of its deciders a transaction begun here can lose and
@@ -121,17 +121,8 @@ func (c *Config) complete() error {
 		return err
 	}
 	for name, r := range c.Resources {
-		if err := checkName("a name in Resources", name); err != nil {
+		if err := c.checkResource(name, r); err != nil {
 			return err
-		}
-		if r == nil {
-			return fmt.Errorf("the resource %q is nil", name)
-		}
-		if name == NoOp {
-			return fmt.Errorf("the resource name %q is reserved", name)
-		}
-		if _, ok := r.(Adoptable); c.Stateless && !ok {
-			return fmt.Errorf("the resource %q (%T) is not Adoptable, and so cannot serve at a Stateless member: give the node a Dir", name, r)
 		}
 	}
 	resources := map[string]Resource{NoOp: new(noOp)}
@@ -211,10 +202,7 @@ func (c *Config) core(self protocol.Member) protocol.Config {
 	p := profiles[c.Profile]
 	var resources []protocol.Resource
 	for _, name := range slices.Sorted(maps.Keys(c.Resources)) {
-		_, forgetter := c.Resources[name].(Forgetter)
-		_, lister := c.Resources[name].(Lister)
-		_, adoptable := c.Resources[name].(Adoptable)
-		resources = append(resources, protocol.Resource{Name: name, Forgetter: forgetter, Lister: lister, Adoptable: adoptable})
+		resources = append(resources, describeResource(name, c.Resources[name]))
 	}
 	return protocol.Config{
 		Self: self, Resources: resources, Seed: self.Boot,

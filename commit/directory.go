@@ -51,6 +51,23 @@ func claimName(dir string, log uint64, name string) error {
 	return nil
 }
 
+// A log with open branches in a resource that is not configured is usually a
+// mistake, and Open refuses it. This file says that the node's host adds
+// resources after Open, so that such branches are to wait for theirs.
+const addsResourcesFile = "adds-resources"
+
+func markAddsResources(dir string) error {
+	if addsResources(dir) {
+		return nil
+	}
+	return writeLine(filepath.Join(dir, addsResourcesFile), "This node has been given resources while it ran.")
+}
+
+func addsResources(dir string) bool {
+	_, err := os.Lstat(filepath.Join(dir, addsResourcesFile))
+	return err == nil
+}
+
 func writeLine(path, line string) error {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {

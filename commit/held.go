@@ -12,6 +12,21 @@ import (
 // it is seen twice, so most of it never costs a query.
 const releaseEvery = 250 * time.Millisecond
 
+// held returns the transactions that have unprepared work in the resource.
+func (r *runner) held() (ids []ID) {
+	if h, ok := r.resource.(Holder); ok {
+		_ = r.guard(func() error { ids = h.Held(); return nil }) // A panic has been logged.
+	}
+	return ids
+}
+
+// releaseHeld rolls all that work back.
+func (r *runner) releaseHeld() {
+	for _, id := range r.held() {
+		_ = r.guard(func() error { r.resource.(Holder).Release(id); return nil })
+	}
+}
+
 // watchHeld has a Holder release the work that no branch will claim.
 func (r *runner) watchHeld(h Holder) {
 	n := r.node
@@ -24,7 +39,7 @@ func (r *runner) watchHeld(h Holder) {
 		n.mu.Unlock()
 		// A panic has been logged, and the next round tries again.
 		select {
-		case <-n.ctx.Done():
+		case <-r.ctx.Done():
 			return
 		case <-changed:
 			_ = r.guard(func() error { n.releaseAbandoned(h); return nil })
@@ -38,6 +53,9 @@ func (r *runner) watchHeld(h Holder) {
 // lost, and returns the rest. Work that has not voted is always safe to drop.
 func (n *Node) releaseAbandoned(h Holder) (rest []ID) {
 	held := h.Held()
+	if len(held) == 0 {
+		return nil
+	}
 	var abandoned []ID
 	n.step(func() {
 		for _, id := range held {

@@ -29,7 +29,6 @@ type Node struct {
 	started time.Time
 	log     *wal.Log // nil if it is stateless
 	mesh    *mesh.Mesh
-	runners map[string]*runner
 	crew    crew.Crew[*job]
 	desk    desk
 	orphans repeats
@@ -48,8 +47,12 @@ type Node struct {
 	closed   chan struct{}  // the log and the sockets are released
 	closeErr error
 
+	adding   sync.Mutex // It is held while a resource is added, or begins to be removed.
+	listings turns      // They are taken to recover or list a resource.
+
 	mu sync.Mutex // guards the rest
 	loop
+	runners   map[string]*runner
 	admitted  []submission // empty, for its memory
 	reports   map[uint64]chan<- protocol.Report
 	searches  map[uint64]chan<- protocol.Search
@@ -68,6 +71,7 @@ func Open(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, logger: cfg.Logger.Named("nbac").With("node", cfg.Name), faults: seam.Take(cmp.Or(cfg.Dir, cfg.Name)),
 		runners:  make(map[string]*runner),
+		listings: make(turns, maxListings),
 		inFlight: make(chan struct{}, cfg.Limits.InFlight), queries: make(chan struct{}, maxQueries),
 		closed: make(chan struct{}), changed: make(chan struct{}),
 		desk:      desk{txs: make(map[uint64]*Tx)},
@@ -109,6 +113,7 @@ func (n *Node) open() (err error) {
 	}
 	n.started = time.Now()
 	cfg := n.cfg.core(n.self)
+	cfg.AddsResources = !n.cfg.Stateless && addsResources(n.cfg.Dir)
 	if n.core, err = protocol.Start(cfg, records); err != nil {
 		return err
 	}
@@ -116,8 +121,16 @@ func (n *Node) open() (err error) {
 		if n.runners[name], err = newRunner(n, name, r); err != nil {
 			return fmt.Errorf("binding resource %q: %w", name, err)
 		}
+		n.runners[name].configured = true
 	}
-	return n.connect(n.core.Offers().Short())
+	if missing := n.core.MissingResources(); len(missing) > 0 {
+		n.logger.Warn("the log has open branches that wait for AddResource", "resources", missing)
+	}
+	if err := n.connect(n.core.Offers().Short()); err != nil {
+		return err
+	}
+	n.announceOffers()
+	return nil
 }
 
 // run does the node's slow chores, then takes it down once it has stopped.
@@ -157,9 +170,9 @@ func (n *Node) run() {
 // watchWards spends a standing link only where a sibling can hold locks before a
 // transaction is submitted. From then on its deciders watch it.
 func (n *Node) watchWards() {
-	for name, r := range n.cfg.Resources {
-		_, holds := r.(Holder)
-		if _, adopts := r.(Adoptable); holds && adopts {
+	for name, r := range n.runners {
+		_, holds := r.resource.(Holder)
+		if _, adopts := r.resource.(Adoptable); holds && adopts {
 			if log, ok := n.core.Predecessor(name); ok {
 				n.mesh.Watch(log)
 			}

@@ -101,7 +101,7 @@ type Adoptable interface {
 type Holder interface {
 	Resource
 
-	// Bind tells it where it serves. Open calls it, before Recover.
+	// Bind tells it where it serves. Open or AddResource calls it, before Recover.
 	Bind(Site)
 
 	// Held returns the transactions that have work which is not prepared.

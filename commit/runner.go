@@ -7,6 +7,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/go-hclog"
@@ -24,6 +25,15 @@ type runner struct {
 	complaints repeats
 	failed     failedJobs
 	wake       chan struct{} // there are keys to forget; nil unless it is a Forgetter
+	configured bool          // It came with Config.Resources, and so Ready depends on it.
+
+	ctx    context.Context // It ends when the resource is removed, or the node stops.
+	cancel context.CancelFunc
+	tasks  atomic.Int32 // It counts the goroutines that spawn has started, while they run.
+
+	// The node's lock guards these.
+	presence         presence
+	heldAtRetirement []protocol.ID // Their unprepared work is what a removal still waits for.
 
 	mu        sync.Mutex
 	failing   int // calls that are being retried
@@ -33,6 +43,7 @@ type runner struct {
 
 func newRunner(n *Node, name string, resource Resource) (*runner, error) {
 	r := &runner{node: n, name: name, resource: resource, logger: n.logger.With("resource", name)}
+	r.ctx, r.cancel = context.WithCancel(n.ctx)
 	r.failed = failedJobs{node: n, due: pace.Queue[*job]{Period: lastRetry}}
 	if _, ok := resource.(Forgetter); ok {
 		r.wake = make(chan struct{}, 1)
@@ -55,7 +66,7 @@ func (r *runner) start(c *protocol.Call) {
 	switch c.Op {
 	case protocol.OpRecover:
 		c := *c
-		n.tasks.Go(func() { r.recover(c) })
+		r.spawn(func() { r.recover(c) })
 	case protocol.OpPrepare:
 		j := r.newJob(c)
 		j.ctx = new(lazyContext)
@@ -66,13 +77,32 @@ func (r *runner) start(c *protocol.Call) {
 	case protocol.OpCommit, protocol.OpAbort:
 		n.crew.Add(r.newJob(c))
 	case protocol.OpList:
-		n.tasks.Go(r.list)
+		r.spawn(r.list)
 	case protocol.OpDisown:
 		log := c.Key.Log
-		n.tasks.Go(func() { r.disown(log) })
+		r.spawn(func() { r.disown(log) })
 	case protocol.OpForget:
 		r.queueForget(c.Key)
 	}
+}
+
+// spawn runs a task that calls the resource. Both the node's end and the
+// resource's removal wait for it.
+func (r *runner) spawn(task func()) {
+	r.tasks.Add(1)
+	r.node.tasks.Go(func() {
+		defer r.tasks.Add(-1)
+		task()
+	})
+}
+
+// report gives the protocol a result, unless it has dropped the resource since.
+func (r *runner) report(event func()) {
+	r.node.step(func() {
+		if r.presence != stopping {
+			event()
+		}
+	})
 }
 
 func (r *runner) recover(c protocol.Call) {
@@ -82,8 +112,8 @@ func (r *runner) recover(c protocol.Call) {
 		open[i] = branchOf(&c.Open[i])
 	}
 	recovered := r.retry("Recover", func() error {
-		err := r.guard(func() error { return r.resource.Recover(n.ctx, slices.Clone(open)) })
-		n.step(func() { n.core.Returned(&c, err) })
+		err := r.inTurn(func() error { return r.resource.Recover(r.ctx, slices.Clone(open)) })
+		r.report(func() { n.core.Returned(&c, err) })
 		return err
 	})
 	if recovered {
@@ -140,11 +170,12 @@ const (
 	lastRetry  = time.Second
 )
 
-// retry repeats a call until it succeeds. It reports false if the node stops first.
+// retry repeats a call until it succeeds. It reports false if the node
+// stops or the resource is removed first.
 func (r *runner) retry(name string, call func() error) bool {
 	for wait, tries := firstRetry, 0; ; wait, tries = min(2*wait, lastRetry), tries+1 {
 		err := call()
-		if r.node.ctx.Err() != nil {
+		if r.ctx.Err() != nil {
 			return false
 		}
 		if err == nil {
@@ -154,7 +185,7 @@ func (r *runner) retry(name string, call func() error) bool {
 			return true
 		}
 		r.noteFailure(fmt.Errorf("%s: %w", name, err), tries == 0)
-		if !sleep(r.node.ctx, wait) {
+		if !sleep(r.ctx, wait) {
 			return false
 		}
 	}

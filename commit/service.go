@@ -4,8 +4,10 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"maps"
 	"net"
 	"runtime/debug"
+	"slices"
 	"time"
 
 	"github.com/nbac/nbac/commit/internal/ambient"
@@ -21,7 +23,7 @@ func (n *Node) host() *ambient.Host {
 		host, _, _ := net.SplitHostPort(n.Addr())
 		return ambient.Self{
 			Name: n.Name(), Host: host, Program: program,
-			Resources: n.resources, ReleasedKey: n.releasedKey, Pending: n.stillPending,
+			Resources: n.currentResources, ReleasedKey: n.releasedKey, Pending: n.stillPending,
 		}
 	})
 	return &n.ambient
@@ -46,7 +48,10 @@ type identifier interface {
 // stay as it is for as long as they may run beside this release.
 func (n *Node) releasedKey() string {
 	text := []byte(program)
-	for _, name := range n.resources() {
+	for _, name := range slices.Sorted(maps.Keys(n.cfg.Resources)) {
+		if name == NoOp {
+			continue
+		}
 		var identity string
 		if db, ok := n.cfg.Resources[name].(identifier); ok {
 			identity = db.Identity(n.ctx)

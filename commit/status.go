@@ -103,6 +103,7 @@ type TxMember struct {
 type ResourceStatus struct {
 	Name         string   `json:"name"`
 	Recovered    bool     `json:"recovered"`
+	Removing     bool     `json:"removing"` // RemoveResource waits for its open branches
 	Backlog      int      `json:"backlog"`
 	BacklogBytes int      `json:"backlog_bytes"`
 	Failing      int      `json:"failing"`    // calls that are being retried
@@ -166,8 +167,11 @@ func (n *Node) Status() Status {
 		for _, t := range n.core.Transactions(maxListed) {
 			s.Transactions = append(s.Transactions, txStatus(t))
 		}
-		for _, name := range n.resources() {
+		for _, name := range n.resourceNames() {
 			s.Resources = append(s.Resources, n.runners[name].status())
+		}
+		for _, name := range n.core.MissingResources() {
+			s.Resources = append(s.Resources, missingStatus(name, n.core.Resource(name)))
 		}
 		if n.log != nil {
 			s.LogBytes, s.LogFileBytes = n.log.Size()
@@ -218,11 +222,6 @@ func (s *Status) findUnadopted() {
 	}
 }
 
-// resources returns the names of the host's resources, in order.
-func (n *Node) resources() []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(n.runners)), func(name string) bool { return name == NoOp })
-}
-
 func txStatus(t protocol.TxStatus) TxStatus {
 	s := TxStatus{ID{t.Tx}, t.Age, PhaseDeciding, Pending, Cause(t.Verdict.Cause), txMembers(t.Desc, t.Marks)}
 	switch {
@@ -256,9 +255,18 @@ func txMembers(d *protocol.Descriptor, marks []protocol.Mark) []TxMember {
 	return members
 }
 
+// missingStatus describes a resource that the log has open branches in, and that has yet to be added.
+func missingStatus(name string, core protocol.ResourceStatus) ResourceStatus {
+	return ResourceStatus{
+		Name: name, Backlog: core.Branches, BacklogBytes: core.Bytes,
+		LastError: "it has not been added since the node started, and its branches wait for AddResource",
+	}
+}
+
 func (r *runner) status() ResourceStatus {
 	core := r.node.core.Resource(r.name)
 	s := ResourceStatus{Name: r.name, Recovered: core.Recovered, Backlog: core.Branches, BacklogBytes: core.Bytes}
+	s.Removing = r.presence != serving
 	for _, k := range core.Orphans {
 		s.Orphans, s.Orphaned = append(s.Orphans, k.String()), append(s.Orphaned, Orphan{ID{k.Tx}, k.String()})
 	}
@@ -282,8 +290,10 @@ func (n *Node) Ready() (err error) {
 		case n.core.Tolerates() < 0:
 			err = errors.New("too few members can be reached to decide a transaction")
 		}
-		for _, name := range n.resources() {
-			if !n.core.Resource(name).Recovered {
+		for _, name := range slices.Sorted(maps.Keys(n.cfg.Resources)) {
+			r := n.runners[name]
+			needed := r != nil && r.configured && r.presence == serving && name != NoOp
+			if needed && !n.core.Resource(name).Recovered {
 				err = errors.Join(err, fmt.Errorf("resource %q has not recovered", name))
 			}
 		}

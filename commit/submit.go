@@ -204,6 +204,9 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt))
 			case tx.lostHolder(r) && (left <= 0 || time.Since(began) > holderWait):
 				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen))
+			case r.Cause == protocol.UnknownResource && time.Since(began) > profiles[n.cfg.Profile].retry:
+				// News of an added resource would have come by now.
+				n.core.Withdraw(p.Tx, nil, r.Verdict)
 			case r.Wait && left > 0:
 				changed = n.changed
 			default:

@@ -1,6 +1,10 @@
 package protocol
 
-import "github.com/nbac/nbac/internal/protocol/txn"
+import (
+	"slices"
+
+	"github.com/nbac/nbac/internal/protocol/txn"
+)
 
 // These are the host's ways to the side concerns.
 
@@ -49,6 +53,7 @@ func (n *Node) MissingResources() (names []string) {
 			names = append(names, name)
 		}
 	}
+	slices.Sort(names)
 	return names
 }
 

@@ -101,7 +101,7 @@ func (p *planner) seat(b Branch) *Refusal {
 	d := &p.draft
 	if b.Node == Anywhere {
 		if b.Node = p.server(b.Resource); b.Node == "" {
-			return &Refusal{Abort(Unavailable, "", b.Resource, "no member that is up has a resource of that name"), p.roster.Starting() || p.roster.AwaitsOffers(b.Resource)}
+			return p.refuseUnserved(b.Resource)
 		}
 	}
 	member := slices.IndexFunc(d.Members, func(m Member) bool { return m.Name == b.Node })
@@ -124,13 +124,34 @@ func (p *planner) seat(b Branch) *Refusal {
 		if member > 0 && !slices.ContainsFunc(d.Branches, func(s Seat) bool { return s.Member == member }) {
 			d.Members, p.loads = d.Members[:member], p.loads[:member]
 		}
-		return &Refusal{Verdict: Abort(UnknownResource, b.Node, b.Resource, "")}
+		return p.refuseUnoffered(b.Node, b.Resource)
 	}
 	if p.loads[member] += len(b.Payload); p.loads[member] > MaxNodeBytes {
 		return &Refusal{Verdict: Abort(Invalid, b.Node, "", fmt.Sprintf("its payloads are over the limit of %d bytes for one node", MaxNodeBytes))}
 	}
 	d.Branches = append(d.Branches, Seat{member, b.Resource})
 	return nil
+}
+
+// refuseUnserved refuses a branch for Anywhere that no member is known to welcome.
+func (p *planner) refuseUnserved(resource string) *Refusal {
+	// A link brings the long form of a member's offers.
+	unsure := p.roster.UnsureServers(resource)
+	p.work.Watch = append(p.work.Watch, unsure...)
+	verdict := Abort(Unavailable, "", resource, "no member that is up has a resource of that name")
+	return &Refusal{Verdict: verdict, Wait: p.roster.Starting() || len(unsure) > 0}
+}
+
+// refuseUnoffered refuses a branch for a member that does not offer its resource.
+// Another member may have added it a moment ago, and a link to it will tell.
+func (p *planner) refuseUnoffered(name, resource string) *Refusal {
+	r := &Refusal{Verdict: Abort(UnknownResource, name, resource, "")}
+	peer, known := p.roster.Named(name)
+	if known && name != p.cfg.Self.Name && peer.SharesLongOffers() {
+		p.work.Watch = append(p.work.Watch, peer.Log)
+		r.Wait = true
+	}
+	return r
 }
 
 func (p *planner) serves(name, resource string) bool {

@@ -25,6 +25,9 @@ type Database interface {
 	// Shows reports whether the server has a session that some node has named.
 	Shows(ctx context.Context, session string) (bool, error)
 
+	// Retire makes it refuse transactions that have no work in it yet, until it is bound again.
+	Retire()
+
 	// Pool describes the admission to its pool.
 	Pool() admission.Stats
 }
@@ -87,6 +90,18 @@ func (h *Host) RemoveDatabase(resource string, db Database) {
 		delete(d.byName, resource)
 		d.list = nil
 	}
+}
+
+// RetireDatabase says that a resource is being removed, if it is a database.
+func (h *Host) RetireDatabase(resource string) {
+	if db := h.database(resource); db != nil {
+		db.Retire()
+	}
+}
+
+// ResourceRemoved says that the node no longer has a resource.
+func (h *Host) ResourceRemoved(resource string) {
+	h.RemoveDatabase(resource, h.database(resource))
 }
 
 // ResourcesChanged says that the node's resources, or what they say of themselves, have changed.

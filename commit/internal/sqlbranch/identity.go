@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nbac/nbac/commit/internal/admission"
@@ -64,6 +65,7 @@ const (
 type evidence struct {
 	inspector Inspector
 	gate      *admission.Gate
+	retired   atomic.Bool // Its node is removing it, or has.
 
 	mu         sync.Mutex // It guards the rest.
 	host       *ambient.Host
@@ -82,11 +84,14 @@ func (e *evidence) attach(host *ambient.Host, resource string) {
 		e.host.RemoveDatabase(e.resource, e)
 	}
 	e.host = host
+	e.retired.Store(false)
 	e.resource = resource
 	if host != nil {
 		host.AddDatabase(resource, e)
 	}
 }
+
+func (e *evidence) Retire() { e.retired.Store(true) }
 
 func (e *evidence) LastIdentity() (identity ambient.Identity, recent bool) {
 	e.mu.Lock()

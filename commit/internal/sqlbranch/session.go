@@ -37,6 +37,7 @@ const maxPieces = 1000
 var (
 	errClosed    = errors.New("the resource is closed")
 	errUnbound   = errors.New("the resource belongs to no node yet: give it to commit.Open first")
+	errRetired   = ambient.Temporary(errors.New("the resource is being removed from its node, or has been"))
 	errReleased  = errors.New("its transaction has ended, or its origin is gone")
 	errSubmitted = errors.New("its transaction has been submitted")
 	errExpired   = errors.New("the work expired before its transaction was submitted: see Options.Expiry")
@@ -171,6 +172,8 @@ func (r *Resource[T]) session(id commit.ID) (*session[T], error) {
 		return nil, errUnbound
 	case s != nil:
 		return s, nil
+	case r.evidence.retired.Load():
+		return nil, errRetired
 	}
 	s := &session[T]{
 		id: id, site: r.site, name: Name{r.site.Key(id), fmt.Sprintf("%016x", rand.Uint64())},

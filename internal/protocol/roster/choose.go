@@ -79,10 +79,10 @@ func (r *Roster) Witnesses(yield func(*Peer) bool) {
 // A member that only may have it is the last resort, and only if it will never say more.
 func (r *Roster) Server(resource string) (Peer, bool) {
 	sure, found := r.nextServer(func(e *entry) bool { return e.Offers.Welcomes(resource) })
-	if found || r.AwaitsOffers(resource) {
+	if found || len(r.UnsureServers(resource)) > 0 {
 		return sure, found
 	}
-	return r.nextServer(func(e *entry) bool { return e.Offers.Crowded() && e.Offers.Has(Serves(resource)) })
+	return r.nextServer(func(e *entry) bool { return e.Offers.MayHave(resource) })
 }
 
 func (r *Roster) nextServer(fits func(*entry) bool) (Peer, bool) {
@@ -96,12 +96,15 @@ func (r *Roster) nextServer(fits func(*entry) bool) (Peer, bool) {
 	return Peer{}, false
 }
 
-// AwaitsOffers reports whether a member that is up may have a resource, and the
-// long form of its offers, which will tell, is on its way.
-func (r *Roster) AwaitsOffers(resource string) bool {
-	return slices.ContainsFunc(r.entries, func(e *entry) bool {
-		return e.standing() == staying && e.SharesLongOffers() && e.Offers.Crowded() && e.Offers.Has(Serves(resource))
-	})
+// UnsureServers returns the logs of the members that are up and may have a
+// resource, and whose offers will tell once their long form has come.
+func (r *Roster) UnsureServers(resource string) (logs []uint64) {
+	for _, e := range r.entries {
+		if e.standing() == staying && e.SharesLongOffers() && e.Offers.MayHave(resource) {
+			logs = append(logs, e.Log)
+		}
+	}
+	return logs
 }
 
 // Adopters returns the logs that are up and can finish a lost member's branches

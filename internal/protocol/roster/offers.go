@@ -114,6 +114,9 @@ func (s Offers) Crowded() bool {
 	return set > crowdedBits
 }
 
+// MayHave reports whether s claims a resource, but is too crowded to be believed.
+func (s Offers) MayHave(resource string) bool { return s.Has(Serves(resource)) && s.Crowded() }
+
 // Welcomes reports whether the member surely has a resource, and takes new work in it.
 func (s Offers) Welcomes(resource string) bool {
 	return s.Has(Serves(resource)) && !s.Has(Retires(resource)) && !s.Crowded()
