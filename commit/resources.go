@@ -194,8 +194,7 @@ func (r *runner) tryRemoval() (remains string, err error) {
 // announceOffers tells the other members of a change. It runs under the node's
 // lock, which keeps the announcements in order.
 func (n *Node) announceOffers() {
-	offers := n.core.Offers()
-	_ = offers
+	// The network does not carry changed offers yet: n.core.Offers() is what it is to be given.
 }
 
 // resourceNames lists the host's resources, in order. It runs under the node's lock.
