@@ -120,7 +120,7 @@ var flaws = []flaw{
 
 // scripted names the script that has to catch a flaw which the seeds reach only rarely.
 var scripted = map[string]string{
-	"one that has left keeps its seat": "newcomer-takes-the-seat",
+	"one that has left keeps its seat": "departed-member-gives-way",
 }
 
 // headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.

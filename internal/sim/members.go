@@ -16,7 +16,7 @@ func (w *world) checkSeats(tx *history) {
 		return
 	}
 	b := tx.origin
-	for _, seated := range b.core.Peers() {
+	for _, seated := range append(b.core.Peers(), b.view[:]...) {
 		if !seated.Left || tx.seat(seated.Log) < 0 {
 			continue
 		}
