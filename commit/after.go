@@ -126,7 +126,7 @@ func (h hookRunner) awaitOwnBranches(id ID) bool {
 
 // ownBranchesApplied runs under the node's lock.
 func (h hookRunner) ownBranchesApplied(id ID) bool {
-	t, open := h.node.core.Transaction(id.id)
+	t, open := h.node.core.Status().Transaction(id.id)
 	if !open {
 		return true
 	}

@@ -91,7 +91,7 @@ func (n *Node) trim() {
 		return
 	}
 	size, _ := n.log.Size()
-	if !outgrown(size, n.checkpoint) || n.core.Payloads() > maxCheckpoint {
+	if !outgrown(size, n.checkpoint) || n.core.Status().Payloads() > maxCheckpoint {
 		return
 	}
 	if n.carry(time.Since(n.started)); n.ctx.Err() != nil {

@@ -15,15 +15,15 @@ type glossaries struct {
 }
 
 type glossary struct {
-	*protocol.Glossary // nil for a member that speaks version 1
-	member             mesh.Identity
+	*protocol.DescriptorCache // nil for a member that speaks version 1
+	member                    mesh.Identity
 }
 
 // meet follows what the network says of a member. With any change, messages
 // may have been lost, and the definitions in them.
 func (s *glossaries) meet(p mesh.Peer) {
-	if g := s.of[p.Log]; g.member == p.Identity && g.Glossary != nil {
-		g.Doubt()
+	if g := s.of[p.Log]; g.member == p.Identity && g.DescriptorCache != nil {
+		g.Resend()
 		return
 	}
 	maps.DeleteFunc(s.of, func(_ uint64, g glossary) bool { return g.member.Name == p.Name })
@@ -31,14 +31,14 @@ func (s *glossaries) meet(p mesh.Peer) {
 		s.of = make(map[uint64]glossary)
 	}
 	if p.Wire >= 2 && !p.Suspected {
-		s.of[p.Log] = glossary{protocol.NewGlossary(&s.numbering), p.Identity}
+		s.of[p.Log] = glossary{protocol.NewDescriptorCache(&s.numbering), p.Identity}
 	}
 }
 
 // from returns the glossary to read a boot's messages with.
-func (s *glossaries) from(sender mesh.Identity) *protocol.Glossary {
+func (s *glossaries) from(sender mesh.Identity) *protocol.DescriptorCache {
 	if g := s.of[sender.Log]; g.member == sender {
-		return g.Glossary
+		return g.DescriptorCache
 	}
-	return protocol.NewGlossary(&s.numbering)
+	return protocol.NewDescriptorCache(&s.numbering)
 }

@@ -59,7 +59,7 @@ func (n *Node) releaseAbandoned(h Holder) (rest []ID) {
 	var abandoned []ID
 	n.step(func() {
 		for _, id := range held {
-			if n.core.Abandoned(id.id) {
+			if n.core.Status().Abandoned(id.id) {
 				abandoned = append(abandoned, id)
 			} else {
 				rest = append(rest, id)

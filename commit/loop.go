@@ -75,14 +75,14 @@ func (n *Node) carry(now time.Duration) {
 		n.deliver(&w.Notices[i])
 	}
 	for _, r := range w.Reports {
-		if c := n.reports[r.Token]; c != nil {
-			delete(n.reports, r.Token)
+		if c := n.reports[r.Request]; c != nil {
+			delete(n.reports, r.Request)
 			c <- r
 		}
 	}
 	for _, s := range w.Searches {
-		if c := n.searches[s.Token]; c != nil {
-			delete(n.searches, s.Token)
+		if c := n.searches[s.Request]; c != nil {
+			delete(n.searches, s.Request)
 			c <- s
 		}
 	}

@@ -19,13 +19,13 @@ func (n *Node) connect(offers protocol.Offers) (err error) {
 	if n.log != nil {
 		cfg.OpenedAt, cfg.Synced = n.log.OpenedAt(), n.log.Position
 	}
-	for _, p := range n.core.Peers() {
+	for _, p := range n.core.Status().Peers() {
 		cfg.Roster = append(cfg.Roster, mesh.Peer{Identity: mesh.Identity(p.Member), Addr: p.Addr, Synced: p.Synced, Suspected: true})
 	}
 	if n.mesh, err = mesh.New(cfg); err != nil {
 		return err
 	}
-	evictions, _, _ := n.core.Evictions()
+	evictions, _, _ := n.core.Status().Evictions()
 	for _, e := range evictions {
 		n.mesh.Refuse(e.Log, protocol.ErrEvicted.Error())
 	}
@@ -83,16 +83,16 @@ func (h *handler) Receive(from mesh.Identity, batch []byte) (err error) {
 	n := (*Node)(h)
 	n.step(func() {
 		g := n.outbox.from(from)
-		var puzzled bool
-		puzzled, err = n.decoder.BatchFrom(g, batch, func(m *protocol.Message) {
-			if m.Kind == protocol.Puzzled {
-				g.Doubt()
+		var missedDefinition bool
+		missedDefinition, err = n.decoder.BatchFrom(g, batch, func(m *protocol.Message) {
+			if m.Kind == protocol.UnknownDescriptor {
+				g.Resend()
 			} else {
 				n.core.Receive(protocol.Member(from), m)
 			}
 		})
-		if puzzled {
-			n.outbox.add(n.mesh, &protocol.Envelope{To: from.Log, Message: protocol.Message{Kind: protocol.Puzzled}})
+		if missedDefinition {
+			n.outbox.add(n.mesh, &protocol.Envelope{To: from.Log, Message: protocol.Message{Kind: protocol.UnknownDescriptor}})
 		}
 	})
 	return err

@@ -123,7 +123,7 @@ func (n *Node) open() (err error) {
 		}
 		n.runners[name].configured = true
 	}
-	if missing := n.core.MissingResources(); len(missing) > 0 {
+	if missing := n.core.Status().MissingResources(); len(missing) > 0 {
 		n.logger.Warn("the log has open branches that wait for AddResource", "resources", missing)
 	}
 	if err := n.connect(n.core.Offers().Short()); err != nil {
@@ -173,7 +173,7 @@ func (n *Node) watchWards() {
 	for name, r := range n.runners {
 		_, holds := r.resource.(Holder)
 		if _, adopts := r.resource.(Adoptable); holds && adopts {
-			if log, ok := n.core.Predecessor(name); ok {
+			if log, ok := n.core.Status().Predecessor(name); ok {
 				n.mesh.Watch(log)
 			}
 		}

@@ -27,7 +27,7 @@ func (n *Node) Evict(ctx context.Context, name string) error {
 		return fmt.Errorf("commit: looking for the logs of %q: %w", name, err)
 	}
 	return n.evict(ctx, func() ([]protocol.Eviction, error) {
-		peers := n.core.Peers()
+		peers := n.core.Status().Peers()
 		i := slices.IndexFunc(peers, func(p protocol.Peer) bool { return p.Name == name })
 		switch {
 		case len(found.Lost) > 0:
@@ -59,7 +59,7 @@ func (n *Node) Release(ctx context.Context, name string) error {
 }
 
 func (n *Node) evicted(name string) (list []protocol.Eviction) {
-	all, _, _ := n.core.Evictions()
+	all, _, _ := n.core.Status().Evictions()
 	for _, e := range all {
 		if e.Name == name {
 			list = append(list, e)
@@ -81,7 +81,7 @@ func (n *Node) evict(ctx context.Context, choose func() ([]protocol.Eviction, er
 	}
 	for {
 		var behind []string
-		if !n.step(func() { _, behind, _ = n.core.Evictions() }) {
+		if !n.step(func() { _, behind, _ = n.core.Status().Evictions() }) {
 			return n.Err()
 		}
 		if len(behind) == 0 && n.cfg.Stateless && n.Status().Tolerates < 0 {

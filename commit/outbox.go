@@ -32,7 +32,7 @@ func (o *outbox) add(m *mesh.Mesh, e *protocol.Envelope) {
 		}
 		i = len(o.parcels)
 		o.parcels = slices.Grow(o.parcels, 1)[:i+1]
-		o.parcels[i].to, o.parcels[i].Glossary = e.To, o.of[e.To].Glossary
+		o.parcels[i].to, o.parcels[i].DescriptorCache = e.To, o.of[e.To].DescriptorCache
 	}
 	o.messages++
 	p := &o.parcels[i]

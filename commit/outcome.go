@@ -53,7 +53,7 @@ func (o *Outcome) UnmarshalText(text []byte) error {
 // knows and some could not be reached.
 func (n *Node) Outcome(ctx context.Context, id ID) (Outcome, error) {
 	var known protocol.Outcome
-	if n.step(func() { known = n.core.Known(id.id) }); known.Final() {
+	if n.step(func() { known = n.core.Status().Known(id.id) }); known.Final() {
 		return Outcome(known), nil
 	}
 	r, err := n.query(ctx, id, protocol.ForOutcome)

@@ -174,7 +174,7 @@ func (r *runner) tryRemoval() (remains string, err error) {
 		case len(r.heldAtRetirement) > 0:
 			remains = fmt.Sprintf("%d transactions have work in it that is not yet prepared, such as %v", len(r.heldAtRetirement), r.heldAtRetirement[0])
 		case !n.core.RemoveResource(r.name):
-			remains = fmt.Sprintf("%d branches are open in it, or their ends are not yet recorded", n.core.Resource(r.name).Branches)
+			remains = fmt.Sprintf("%d branches are open in it, or their ends are not yet recorded", n.core.Status().Resource(r.name).Branches)
 		default:
 			r.presence = stopping
 			r.cancel()

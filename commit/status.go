@@ -155,28 +155,28 @@ func (n *Node) Status() Status {
 	traffic := n.mesh.Stats()
 	n.step(func() {
 		s.Self.Draining, s.Contradictions = n.draining, slices.Clone(n.alarms)
-		for _, p := range n.core.Peers() {
+		for _, p := range n.core.Status().Peers() {
 			s.Members = append(s.Members, member(p))
 		}
-		evictions, _, kept := n.core.Evictions()
+		evictions, _, kept := n.core.Status().Evictions()
 		for _, e := range evictions {
 			s.Evicted = append(s.Evicted, Eviction{e.Name, logName(e.Log), e.Released})
 		}
-		s.Tolerates, s.KeptOutcomes = n.core.Tolerates(), kept
-		s.Open, s.InDoubt, s.OldestInDoubt = n.core.Open()
-		for _, t := range n.core.Transactions(maxListed) {
+		s.Tolerates, s.KeptOutcomes = n.core.Status().Tolerates(), kept
+		s.Open, s.InDoubt, s.OldestInDoubt = n.core.Status().Open()
+		for _, t := range n.core.Status().Transactions(maxListed) {
 			s.Transactions = append(s.Transactions, txStatus(t))
 		}
 		for _, name := range n.resourceNames() {
 			s.Resources = append(s.Resources, n.runners[name].status())
 		}
-		for _, name := range n.core.MissingResources() {
-			s.Resources = append(s.Resources, missingStatus(name, n.core.Resource(name)))
+		for _, name := range n.core.Status().MissingResources() {
+			s.Resources = append(s.Resources, missingStatus(name, n.core.Status().Resource(name)))
 		}
 		if n.log != nil {
 			s.LogBytes, s.LogFileBytes = n.log.Size()
 		}
-		c := n.core.Counters()
+		c := n.core.Status().Counters()
 		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes, c.Adoptions}
 	})
 	s.findUnadopted()
@@ -264,7 +264,7 @@ func missingStatus(name string, core protocol.ResourceStatus) ResourceStatus {
 }
 
 func (r *runner) status() ResourceStatus {
-	core := r.node.core.Resource(r.name)
+	core := r.node.core.Status().Resource(r.name)
 	s := ResourceStatus{Name: r.name, Recovered: core.Recovered, Backlog: core.Branches, BacklogBytes: core.Bytes}
 	s.Removing = r.presence != serving
 	for _, k := range core.Orphans {
@@ -285,15 +285,15 @@ func (n *Node) Ready() (err error) {
 		switch {
 		case n.draining:
 			err = errDraining
-		case n.core.Tolerates() < 0 && n.cfg.Stateless:
+		case n.core.Status().Tolerates() < 0 && n.cfg.Stateless:
 			err = errors.New("too few members can be reached to decide a transaction: only upgraded ones with a disk count")
-		case n.core.Tolerates() < 0:
+		case n.core.Status().Tolerates() < 0:
 			err = errors.New("too few members can be reached to decide a transaction")
 		}
 		for _, name := range slices.Sorted(maps.Keys(n.cfg.Resources)) {
 			r := n.runners[name]
 			needed := r != nil && r.configured && r.presence == serving && name != NoOp
-			if needed && !n.core.Resource(name).Recovered {
+			if needed && !n.core.Status().Resource(name).Recovered {
 				err = errors.Join(err, fmt.Errorf("resource %q has not recovered", name))
 			}
 		}

@@ -75,14 +75,14 @@ func (s *inquiries) ask(in inquiry) uint64 {
 	if !s.end(q) {
 		s.resend(q)
 	}
-	return q.Token
+	return q.Request
 }
 
 func (s *inquiries) question(q *query.Query[inquiry]) *Message {
 	if q.Gathered.purpose == forEviction {
-		return &Message{Kind: Seek, Token: q.Token, Rare: &Rare{Name: q.Gathered.name}}
+		return &Message{Kind: Seek, Token: q.Request, Rare: &Rare{Name: q.Gathered.name}}
 	}
-	return &Message{Kind: Query, Token: q.Token, Tx: q.Gathered.Tx}
+	return &Message{Kind: Query, Token: q.Request, Tx: q.Gathered.Tx}
 }
 
 func (s *inquiries) onQuestion(from Member, question *Message) {
@@ -178,8 +178,8 @@ func (s *inquiries) end(q *query.Query[inquiry]) bool {
 	if (!in.Verdict.Outcome.Final() || in.purpose == ForEvidence) && q.Hopeful(&s.roster, s.now) {
 		return false
 	}
-	s.open.Close(q.Token)
-	in.Token, in.Unreachable = q.Token, q.Silent()
+	s.open.Close(q.Request)
+	in.Request, in.Unreachable = q.Request, q.Silent()
 	// What another member has lost sight of may be up.
 	in.lost = slices.DeleteFunc(in.lost, func(e Eviction) bool { return !s.evictions.evictable(e.Log) })
 	s.ended = append(s.ended, in)

@@ -24,17 +24,17 @@ const (
 // Batch gathers the messages for one member.
 type Batch struct {
 	Bytes []byte
-	// Glossary, if set, lets descriptors be sent once. It needs wire version 2.
-	Glossary *Glossary
+	// DescriptorCache, if set, lets descriptors be sent once. It needs wire version 2.
+	DescriptorCache *DescriptorCache
 
 	last    *Descriptor
 	scratch []byte
 }
 
-// Glossary is the descriptors that have passed between two boots, by number. A
+// DescriptorCache is the descriptors that have passed between two boots, by number. A
 // number is never given twice, so a lost definition makes a message useless, and
 // never changes its meaning.
-type Glossary struct {
+type DescriptorCache struct {
 	numbering *uint64 // shared by all of this boot's
 	turn      int
 	numbers   map[*Descriptor]uint64
@@ -45,18 +45,18 @@ type Glossary struct {
 	}
 }
 
-// NewGlossary returns an empty one, whose numbers come from a counter of this boot's.
-func NewGlossary(numbering *uint64) *Glossary {
-	return &Glossary{numbering: numbering, numbers: make(map[*Descriptor]uint64)}
+// NewDescriptorCache returns an empty one, whose numbers come from a counter of this boot's.
+func NewDescriptorCache(numbering *uint64) *DescriptorCache {
+	return &DescriptorCache{numbering: numbering, numbers: make(map[*Descriptor]uint64)}
 }
 
-// Doubt has every descriptor sent again, since the other may have missed some.
-func (g *Glossary) Doubt() {
+// Resend has every descriptor sent again, since the other may have missed some.
+func (g *DescriptorCache) Resend() {
 	clear(g.numbers)
 	clear(g.sent[:])
 }
 
-func (g *Glossary) append(b []byte, d *Descriptor) []byte {
+func (g *DescriptorCache) append(b []byte, d *Descriptor) []byte {
 	if number, ok := g.numbers[d]; ok {
 		return binary.AppendUvarint(append(b, refer), number)
 	}
@@ -72,12 +72,12 @@ func (g *Glossary) append(b []byte, d *Descriptor) []byte {
 func (b *Batch) Add(m *Message) {
 	desc := m.Desc.bytes()
 	switch {
-	case m.Desc == nil, m.Kind == Answer && b.Glossary != nil: // without one, it would mean something else
+	case m.Desc == nil, m.Kind == Answer && b.DescriptorCache != nil: // without one, it would mean something else
 	case m.Desc == b.last:
 		desc = append(b.scratch[:0], ditto)
 		b.scratch = desc
-	case b.Glossary != nil && len(desc) <= maxNoted:
-		desc = b.Glossary.append(b.scratch[:0], m.Desc)
+	case b.DescriptorCache != nil && len(desc) <= maxNoted:
+		desc = b.DescriptorCache.append(b.scratch[:0], m.Desc)
 		b.scratch = desc
 	}
 	b.last = cmp.Or(m.Desc, b.last)
@@ -97,7 +97,7 @@ func (d *Decoder) Batch(b []byte, each func(*Message)) error {
 // BatchFrom is Batch for a member with which this node shares a glossary. It
 // reports whether a definition has been missed, which that member must be told.
 // The messages concerned have no descriptor.
-func (d *Decoder) BatchFrom(g *Glossary, b []byte, each func(*Message)) (puzzled bool, err error) {
+func (d *Decoder) BatchFrom(g *DescriptorCache, b []byte, each func(*Message)) (missedDefinition bool, err error) {
 	d.last, d.glossary = nil, g
 	for len(b) > 0 {
 		if b, err = d.Message(b, &d.message); err != nil {
@@ -105,9 +105,9 @@ func (d *Decoder) BatchFrom(g *Glossary, b []byte, each func(*Message)) (puzzled
 		}
 		each(&d.message)
 	}
-	puzzled = d.puzzled
-	d.message, d.glossary, d.puzzled = Message{}, nil, false
-	return puzzled, err
+	missedDefinition = d.missedDefinition
+	d.message, d.glossary, d.missedDefinition = Message{}, nil, false
+	return missedDefinition, err
 }
 
 func (r *reader) descriptor(d *Decoder) *Descriptor {
@@ -116,7 +116,7 @@ func (r *reader) descriptor(d *Decoder) *Descriptor {
 	case len(field.b) == 0:
 		return nil
 	case len(field.b) == 1 && field.b[0] == ditto:
-		r.require(d.last != nil || d.puzzled, "a ditto with no descriptor before it")
+		r.require(d.last != nil || d.missedDefinition, "a ditto with no descriptor before it")
 	case field.b[0] < define || d.glossary == nil:
 		d.last = field.rest(d)
 	default:
@@ -127,7 +127,7 @@ func (r *reader) descriptor(d *Decoder) *Descriptor {
 			noted.number, noted.desc = number, field.rest(d)
 		}
 		if d.last = noted.desc; noted.number != number || d.last == nil {
-			d.last, d.puzzled = nil, true
+			d.last, d.missedDefinition = nil, true
 		}
 	}
 	if field.err != nil && r.err == nil {

@@ -31,21 +31,21 @@ func TestBatchVersion1(t *testing.T) {
 }
 
 func TestBatchVersion2(t *testing.T) {
-	b := Batch{Glossary: NewGlossary(new(uint64))}
+	b := Batch{DescriptorCache: NewDescriptorCache(new(uint64))}
 	var batches [][]byte
 	for range 2 { // the first defines, and the second refers
-		b = Batch{Glossary: b.Glossary}
+		b = Batch{DescriptorCache: b.DescriptorCache}
 		for _, m := range allMessages() {
 			b.Add(&m)
 		}
 		batches = append(batches, b.Bytes)
 	}
 	var d Decoder
-	g := NewGlossary(new(uint64))
+	g := NewDescriptorCache(new(uint64))
 	for i, pinned := range golden(t, "testdata/batch.v2.hex", batches) {
 		var got []Message
-		if puzzled, err := d.BatchFrom(g, pinned, func(m *Message) { got = append(got, *m) }); puzzled || err != nil || !reflect.DeepEqual(got, allMessages()) {
-			t.Errorf("batch %d decodes to %+v, %t, %v", i, got, puzzled, err)
+		if missedDefinition, err := d.BatchFrom(g, pinned, func(m *Message) { got = append(got, *m) }); missedDefinition || err != nil || !reflect.DeepEqual(got, allMessages()) {
+			t.Errorf("batch %d decodes to %+v, %t, %v", i, got, missedDefinition, err)
 		}
 	}
 }
@@ -61,9 +61,9 @@ func TestAGlossaryNeverGivesTheWrongDescriptor(t *testing.T) {
 	}
 	for seed := range uint64(50) {
 		rng := rand.New(rand.NewPCG(seed, 0))
-		sender, receiver, used := NewGlossary(new(uint64)), NewGlossary(new(uint64)), 2+rng.IntN(len(shapes)-1)
+		sender, receiver, used := NewDescriptorCache(new(uint64)), NewDescriptorCache(new(uint64)), 2+rng.IntN(len(shapes)-1)
 		send := func() []byte {
-			b := Batch{Glossary: sender}
+			b := Batch{DescriptorCache: sender}
 			for range 4 {
 				i := rng.IntN(used)
 				b.Add(&Message{Kind: Ask, Tx: ID{Seq: uint64(i)}, Desc: shapes[i]})
@@ -71,29 +71,29 @@ func TestAGlossaryNeverGivesTheWrongDescriptor(t *testing.T) {
 			return b.Bytes
 		}
 		var d Decoder
-		receive := func(batch []byte) (puzzled bool) {
+		receive := func(batch []byte) (missedDefinition bool) {
 			lacking := false
-			puzzled, err := d.BatchFrom(receiver, batch, func(m *Message) {
+			missedDefinition, err := d.BatchFrom(receiver, batch, func(m *Message) {
 				if lacking = lacking || m.Desc == nil; m.Desc != nil && m.Desc.Timeout != time.Duration(m.Tx.Seq) {
 					t.Fatalf("seed %d: shape %d came as %d", seed, m.Tx.Seq, m.Desc.Timeout)
 				}
 			})
-			if err != nil || puzzled != lacking {
-				t.Fatalf("seed %d: puzzled is %t, and a descriptor lacking %t: %v", seed, puzzled, lacking, err)
+			if err != nil || missedDefinition != lacking {
+				t.Fatalf("seed %d: missedDefinition is %t, and a descriptor lacking %t: %v", seed, missedDefinition, lacking, err)
 			}
-			return puzzled
+			return missedDefinition
 		}
 		var sent [][]byte
 		for range 200 {
 			sent = append(sent, send())
 			if receive(sent[max(len(sent)-1-rng.IntN(3), 0)]) && rng.IntN(2) == 0 {
-				sender.Doubt()
+				sender.Resend()
 			}
 		}
-		sender.Doubt()
+		sender.Resend()
 		for range 200 {
 			if receive(send()) {
-				t.Fatalf("seed %d: it is puzzled though nothing is lost any more", seed)
+				t.Fatalf("seed %d: it is missedDefinition though nothing is lost any more", seed)
 			}
 		}
 	}

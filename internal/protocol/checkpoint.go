@@ -36,7 +36,7 @@ func (n *Node) Checkpoint(emit func(*Record)) {
 }
 
 // Payloads returns the bytes of payload that a checkpoint would hold, at most.
-func (n *Node) Payloads() (bytes int64) {
+func (n Status) Payloads() (bytes int64) {
 	for _, r := range n.resources {
 		bytes += int64(r.bytes)
 	}

@@ -30,7 +30,7 @@ type heir struct {
 	resendAt time.Duration
 }
 
-// parcelSize keeps a Bequest well under the size of a frame.
+// parcelSize keeps a Handoff well under the size of a frame.
 const parcelSize = 512
 
 // pack takes a copy of the archive's outcomes.
@@ -151,7 +151,7 @@ func (e *estate) send(log uint64) bool {
 	h := e.heirs[log]
 	if h.next < len(e.parcels) && h.resendAt <= e.now {
 		h.resendAt = e.now + e.cfg.Retry
-		e.post(log, &Message{Kind: Bequest, Token: e.first + uint64(h.next), Rare: &Rare{Records: e.parcels[h.next]}}, 0)
+		e.post(log, &Message{Kind: Handoff, Token: e.first + uint64(h.next), Rare: &Rare{Records: e.parcels[h.next]}}, 0)
 	}
 	return h.next == len(e.parcels)
 }
@@ -180,7 +180,7 @@ func (e *estate) inherit(from Member, m *Message) {
 	}
 	// What was not news may not be on disk yet either.
 	e.flush()
-	e.post(from.Log, &Message{Kind: Inherited, Token: m.Token}, e.appended)
+	e.post(from.Log, &Message{Kind: HandoffAck, Token: m.Token}, e.appended)
 }
 
 // Drain takes a node towards leaving, and is to be called until it returns "".
@@ -194,7 +194,7 @@ func (n *Node) Drain() (wanting string) {
 	}
 	e.survey()
 	busy := n.unsent > 0
-	n.Needed(func(ID) bool { busy = true; return false })
+	n.Status().Needed(func(ID) bool { busy = true; return false })
 	switch {
 	case e.settled:
 		return ""
@@ -213,7 +213,7 @@ func (n *Node) Drain() (wanting string) {
 }
 
 // Needed yields the transactions whose records keep a draining node from leaving.
-func (n *Node) Needed(yield func(ID) bool) {
+func (n Status) Needed(yield func(ID) bool) {
 	for t := range n.txs.all {
 		if n.needed(t) && !yield(t.id) {
 			return

@@ -152,7 +152,7 @@ func (e *evictions) advance() {
 	if m.Token == 0 {
 		return
 	}
-	e.post(e.cfg.Self.Log, &Message{Kind: Noted, Token: m.Token}, e.hold)
+	e.post(e.cfg.Self.Log, &Message{Kind: EvictionsAck, Token: m.Token}, e.hold)
 	var logs []uint64
 	for _, p := range e.audience() {
 		logs = append(logs, p.Log)

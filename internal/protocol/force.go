@@ -96,7 +96,7 @@ func (n *Node) forceOrphan(id ID, v Verdict) uint64 {
 	n.flush()
 	for p := range n.roster.Durable {
 		if !p.Suspected {
-			n.post(p.Log, &Message{Kind: Bequest, Rare: &Rare{Records: []Record{keptRecord(id, v, 0)}}}, n.appended)
+			n.post(p.Log, &Message{Kind: Handoff, Rare: &Rare{Records: []Record{keptRecord(id, v, 0)}}}, n.appended)
 		}
 	}
 	return n.appended

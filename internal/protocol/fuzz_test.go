@@ -44,7 +44,7 @@ func drive(t *testing.T, n *Node) {
 		}
 		n.Synced(n.appended)
 	}
-	n.Transactions(8)
+	n.Status().Transactions(8)
 }
 
 // FuzzMessages feeds a batch to the decoder, and whatever decodes to a node.

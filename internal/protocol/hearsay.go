@@ -84,13 +84,13 @@ func (h *hearsay) advance() {
 		h.turn++
 		i = int((h.cfg.Self.Log%roster.Max + h.turn) % uint64(len(sources))) // not all ask the same
 	}
-	h.post(sources[i].Log, &Message{Kind: Who}, 0)
+	h.post(sources[i].Log, &Message{Kind: RosterQuery}, 0)
 	h.at = h.now + h.cfg.Retry + h.leisure()
 	h.source = 0
 }
 
 func (h *hearsay) onWho(from Member) {
-	m := Message{Kind: Missing, Rare: new(Rare)}
+	m := Message{Kind: RosterAnswer, Rare: new(Rare)}
 	for _, p := range h.roster.Remembered() {
 		if p.Suspected {
 			m.Records = append(m.Records, h.recordOf(p))

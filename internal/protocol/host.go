@@ -47,7 +47,7 @@ func (n *Node) sweeper(resource string) *sweeper {
 }
 
 // MissingResources names the resources that the log has open branches in, and that the host has yet to add.
-func (n *Node) MissingResources() (names []string) {
+func (n Status) MissingResources() (names []string) {
 	for name, r := range n.resources {
 		if r.presence == missing {
 			names = append(names, name)
@@ -69,7 +69,7 @@ func (n *Node) Listed(resource string, keys []string) { n.sweeper(resource).list
 
 // Abandoned reports whether a transaction can never be submitted, as far as
 // this node can tell: it has no record here, and its stateless origin is lost.
-func (n *Node) Abandoned(id ID) bool {
+func (n Status) Abandoned(id ID) bool {
 	p, known := n.roster.ByBoot(id.Boot)
 	return known && p.Stateless() && p.Suspected && n.txs.find(id) == nil
 }

@@ -48,8 +48,8 @@ func (n *Node) Receive(from Member, m *Message) {
 	case Answer, Found:
 		n.inquiries.onAnswer(from, m)
 	case Evictions:
-		n.post(from.Log, &Message{Kind: Noted, Token: m.Token}, n.Evict(m.Evicted...))
-	case Noted:
+		n.post(from.Log, &Message{Kind: EvictionsAck, Token: m.Token}, n.Evict(m.Evicted...))
+	case EvictionsAck:
 		if n.evictions.onNoted(from, m.Token) {
 			n.txs.each(n.progress)
 		}
@@ -57,13 +57,13 @@ func (n *Node) Receive(from Member, m *Message) {
 		if s := n.sweeper(m.Name); s != nil {
 			s.onAdopt(from, m)
 		}
-	case Bequest:
+	case Handoff:
 		n.estate.inherit(from, m)
-	case Inherited:
+	case HandoffAck:
 		n.estate.onInherited(from, m.Token)
-	case Who:
+	case RosterQuery:
 		n.hearsay.onWho(from)
-	case Missing:
+	case RosterAnswer:
 		for _, p := range n.hearsay.onMissing(from, m) {
 			n.reconsider(p)
 		}

@@ -110,10 +110,10 @@ func (n *Node) disownLost() {
 // Predecessor returns the log of the stateless sibling whose work at a resource
 // this node would be the first to end. That work may be in no transaction yet,
 // so the host has to check now and then that the sibling is alive.
-func (n *Node) Predecessor(resource string) (log uint64, ok bool) { return n.roster.Ward(resource) }
+func (n Status) Predecessor(resource string) (log uint64, ok bool) { return n.roster.Ward(resource) }
 
 // HasLeft reports whether the last known boot of a log has drained.
-func (n *Node) HasLeft(log uint64) bool {
+func (n Status) HasLeft(log uint64) bool {
 	p, known := n.roster.ByLog(log)
 	return known && p.Left
 }

@@ -164,9 +164,9 @@ func (r *reader) endings() (list []Ending) {
 // Decoder decodes messages and records. What it returns shares no memory
 // with its input. The zero Decoder is ready, and serves one goroutine at a time.
 type Decoder struct {
-	descriptors descriptors
-	last        *Descriptor
-	message     Message
-	glossary    *Glossary // of the batch in hand
-	puzzled     bool
+	descriptors      descriptors
+	last             *Descriptor
+	message          Message
+	glossary         *DescriptorCache // of the batch in hand
+	missedDefinition bool
 }

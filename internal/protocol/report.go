@@ -13,7 +13,7 @@ type Evidence struct {
 
 // Report is the cluster's answer to a query.
 type Report struct {
-	Token       uint64
+	Request     uint64
 	Tx          ID
 	Verdict     Verdict // Unknown if none who answered knows, which never means Aborted
 	Evidence    []Evidence
@@ -42,7 +42,7 @@ func (r *Report) hear(from Member, m *Message) {
 
 // Search is the cluster's answer to Seek.
 type Search struct {
-	Token       uint64
+	Request     uint64
 	Lost        []Eviction
 	Unreachable []string
 }

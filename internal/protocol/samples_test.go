@@ -51,7 +51,7 @@ func sampleMessages() []Message {
 		{Kind: Answer, Token: 9, Verdict: Verdict{Outcome: Pending}, Desc: sampleDesc, QC: qc.Message[Outcome]{Acceptance: quit}, Rare: &Rare{Marks: []Mark{VotedYes, HasApplied | IsDone, 0}}},
 		{Kind: Answer, Token: 9, Rare: &Rare{Others: sampleDesc.Members}},
 		{Kind: Evictions, Token: 2, Rare: &Rare{Evicted: evicted}},
-		{Kind: Noted, Token: 2},
+		{Kind: EvictionsAck, Token: 2},
 	}
 	for i := range list {
 		if list[i].Tx = sampleID; list[i].Kind.carriesDescriptor() {
@@ -107,13 +107,13 @@ func sampleMessages2() []Message {
 		{Kind: Enlisted, Desc: replicaDesc},
 		{Kind: Adopt, Token: 0xe1, Verdict: no, Rare: &Rare{Name: "stock"}},
 		{Kind: Adopted, Token: 0xe1, Rare: &Rare{Name: "stock"}},
-		{Kind: Bequest, Token: 9, Rare: &Rare{Records: sampleRecords()[7:9]}},
-		{Kind: Inherited, Token: 9},
+		{Kind: Handoff, Token: 9, Rare: &Rare{Records: sampleRecords()[7:9]}},
+		{Kind: HandoffAck, Token: 9},
 		{Kind: Seek, Token: 9, Rare: &Rare{Name: "b"}},
 		{Kind: Found, Token: 9, Rare: &Rare{Evicted: evicted}},
-		{Kind: Who},
-		{Kind: Missing, Rare: &Rare{Records: []Record{{Kind: DrainedRecord, Peer: &samplePeer}}}},
-		{Kind: Puzzled},
+		{Kind: RosterQuery},
+		{Kind: RosterAnswer, Rare: &Rare{Records: []Record{{Kind: DrainedRecord, Peer: &samplePeer}}}},
+		{Kind: UnknownDescriptor},
 	}
 	for i := range list {
 		list[i].Tx = sampleID

@@ -29,12 +29,12 @@ type ResourceStatus struct {
 }
 
 // Counters returns the counts of events.
-func (n *Node) Counters() Counters { return n.counts }
+func (n Status) Counters() Counters { return n.counts }
 
 // Open returns how many records the node holds, how many of them are
 // undecided, and the age of the oldest of those. Like Transactions, it leaves out
 // the finished transactions whose outcomes the node has missed.
-func (n *Node) Open() (records, undecided int, oldest time.Duration) {
+func (n Status) Open() (records, undecided int, oldest time.Duration) {
 	if t := n.txs.oldestUndecided(); t != nil {
 		oldest = n.now - t.born
 	}
@@ -42,7 +42,7 @@ func (n *Node) Open() (records, undecided int, oldest time.Duration) {
 }
 
 // OpenIDs yields the transactions that the node holds a record of.
-func (n *Node) OpenIDs(yield func(ID) bool) {
+func (n Status) OpenIDs(yield func(ID) bool) {
 	for t := range n.txs.all {
 		if !yield(t.id) {
 			return
@@ -51,7 +51,7 @@ func (n *Node) OpenIDs(yield func(ID) bool) {
 }
 
 // Known returns the decision if this node has learned it, and otherwise Unknown.
-func (n *Node) Known(id ID) Outcome {
+func (n Status) Known(id ID) Outcome {
 	if t := n.txs.find(id); t != nil && t.decided() {
 		return t.verdict.Outcome
 	}
@@ -59,7 +59,7 @@ func (n *Node) Known(id ID) Outcome {
 }
 
 // Transactions describes up to limit records, the oldest first.
-func (n *Node) Transactions(limit int) (list []TxStatus) {
+func (n Status) Transactions(limit int) (list []TxStatus) {
 	for t := range n.txs.all {
 		if len(list) == limit {
 			break
@@ -72,7 +72,7 @@ func (n *Node) Transactions(limit int) (list []TxStatus) {
 }
 
 // Transaction describes one, if the node holds its record.
-func (n *Node) Transaction(id ID) (TxStatus, bool) {
+func (n Status) Transaction(id ID) (TxStatus, bool) {
 	if t := n.txs.find(id); t != nil {
 		return n.status(t), true
 	}
@@ -93,7 +93,7 @@ func (n *Node) status(t *tx) TxStatus {
 }
 
 // Detectors returns copies of a transaction's FS and Ψ, if the node holds its record.
-func (n *Node) Detectors(id ID) (failsignal.Signal, psi.Detector, bool) {
+func (n Status) Detectors(id ID) (failsignal.Signal, psi.Detector, bool) {
 	if t := n.txs.find(id); t != nil {
 		return t.fs, t.qc.Psi(), true
 	}
@@ -122,7 +122,7 @@ func (n *Node) waitsFor(t *tx) (members []int) {
 }
 
 // Resource describes one of the configured resources.
-func (n *Node) Resource(name string) ResourceStatus {
+func (n Status) Resource(name string) ResourceStatus {
 	r := n.resources[name]
 	status := ResourceStatus{Recovered: r.recovered, Branches: r.branches, Bytes: r.bytes}
 	if s := n.sweeper(name); s != nil {
@@ -133,7 +133,7 @@ func (n *Node) Resource(name string) ResourceStatus {
 
 // Tolerates returns how many more deciders a new transaction could lose and
 // still end. It is negative if there is no majority even now.
-func (n *Node) Tolerates() int {
+func (n Status) Tolerates() int {
 	seats, known, live := n.seats()
 	if seats > known {
 		return -1
@@ -142,11 +142,11 @@ func (n *Node) Tolerates() int {
 }
 
 // Peers returns the roster, by name.
-func (n *Node) Peers() []Peer { return n.roster.Listed() }
+func (n Status) Peers() []Peer { return n.roster.Listed() }
 
 // Evictions returns every eviction, the names of the live members that are
 // not known to have them all on disk, and how many outcomes are kept.
-func (n *Node) Evictions() (list []Eviction, behind []string, kept int) {
+func (n Status) Evictions() (list []Eviction, behind []string, kept int) {
 	for p := range n.roster.Durable {
 		if !p.Suspected && n.evictions.Lacks(p.Log) {
 			behind = append(behind, p.Name)
@@ -160,3 +160,9 @@ func (n *Node) Evictions() (list []Eviction, behind []string, kept int) {
 	}
 	return list, behind, n.archive.KeptCount()
 }
+
+// Status answers questions about a Node, and changes nothing.
+type Status struct{ *Node }
+
+// Status returns the means to ask about the node.
+func (n *Node) Status() Status { return Status{n} }

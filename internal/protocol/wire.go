@@ -52,7 +52,7 @@ func (m *Message) appendTo(b, desc []byte) []byte {
 		b = appendAcceptance(b, m.QC.Acceptance)
 	case Floor, appliedRuns, doneRuns:
 		b = appendRuns(b, m.Runs)
-	case Query, Noted, Behind, Inherited:
+	case Query, EvictionsAck, Behind, HandoffAck:
 		b = binary.AppendUvarint(b, m.Token)
 	case Answer:
 		b = appendVerdict(binary.AppendUvarint(b, m.Token), m.Verdict)
@@ -73,7 +73,7 @@ func (m *Message) appendTo(b, desc []byte) []byte {
 		b = appendVerdict(appendString(appendRandom(b, m.Token), m.Name), m.Verdict)
 	case Adopted, Seek:
 		b = appendString(appendRandom(b, m.Token), m.Name)
-	case Bequest, Missing:
+	case Handoff, RosterAnswer:
 		b = appendRecords(binary.AppendUvarint(b, m.Token), m.Records)
 	}
 	return b
@@ -89,7 +89,7 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 	r.require(m.Kind != 0 && m.Kind <= lastKind, "a message of no kind")
 	if m.Kind.carriesDescriptor() {
 		m.Desc = r.descriptor(d)
-		r.require(m.Desc != nil || d.puzzled, "a message without its descriptor")
+		r.require(m.Desc != nil || d.missedDefinition, "a message without its descriptor")
 	}
 	if m.Kind.rare() {
 		m.Rare = new(Rare)
@@ -110,7 +110,7 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 	case Floor, appliedRuns, doneRuns:
 		m.Runs = r.runs()
 		r.require(code == Floor || m.Runs != nil, "a report of nothing")
-	case Query, Noted, Behind, Inherited:
+	case Query, EvictionsAck, Behind, HandoffAck:
 		m.Token = r.uint("token")
 	case Answer:
 		m.Token, m.Verdict, m.Desc = r.uint("token"), r.verdict(), r.descriptor(d)
@@ -131,9 +131,9 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 		m.Token, m.Name, m.Verdict = r.random(), r.string(MaxName, "resource name"), r.decision()
 	case Adopted, Seek:
 		m.Token, m.Name = r.random(), r.string(MaxName, "name")
-	case Bequest:
+	case Handoff:
 		m.Token, m.Records = r.uint("token"), r.records(PageRecord, AdoptedPageRecord, KeptRecord)
-	case Missing:
+	case RosterAnswer:
 		m.Token, m.Records = r.uint("token"), r.records(PeerRecord, LeftRecord, DrainedRecord)
 	}
 	return r.b, r.err

@@ -139,7 +139,7 @@ func (n *Node) onEnded(in *inquiry) {
 			s.onAnswer(in.key, in.Verdict.Outcome)
 		}
 	case forEviction:
-		n.work.Searches = append(n.work.Searches, Search{in.Token, in.lost, in.Unreachable})
+		n.work.Searches = append(n.work.Searches, Search{in.Request, in.lost, in.Unreachable})
 	default:
 		n.work.Reports = append(n.work.Reports, in.Report)
 	}

@@ -11,5 +11,6 @@
 // All are pure: the caller runs the NBAC and carries the messages.
 //
 // Below this package are the constructions that only tests run: extract recovers
-// detectors from algorithms, and lattice transforms those for k-set agreement.
+// detectors from algorithms, lattice transforms those for k-set agreement, and
+// broadcast communicates quiescently in general networks.
 package reduce

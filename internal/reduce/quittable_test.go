@@ -46,7 +46,7 @@ func runQuittable(seed uint64, wrap func(*cluster, soundQuittable) quittable) (*
 	undecided := func(p int) bool { return decisions[p] == 0 }
 
 	c.run(func(p int, _ []protocol.Notice) {
-		if outcome := c.nodes[p].Known(id); outcome.Final() {
+		if outcome := c.nodes[p].Status().Known(id); outcome.Final() {
 			processes[p].Decided(outcome == protocol.Committed)
 		}
 		value, quits, ok := processes[p].Decision()

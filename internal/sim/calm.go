@@ -116,7 +116,7 @@ func (w *world) checkTermination(tx *history) {
 		if b == nil {
 			continue
 		}
-		status, open := b.core.Transaction(tx.id)
+		status, open := b.core.Status().Transaction(tx.id)
 		if status.Missed {
 			w.checkMissed(b, tx)
 		} else if open && !status.Verdict.Outcome.Final() {
@@ -140,7 +140,7 @@ func (w *world) checkMissed(b *boot, tx *history) {
 		other := w.holder(m.Log)
 		if other == nil {
 			away = true
-		} else if other.core.Known(tx.id).Final() {
+		} else if other.core.Status().Known(tx.id).Final() {
 			w.violate("termination", "%s has not learned the outcome of %v from %s", b.name, tx.id, other.name)
 		}
 	}
@@ -183,7 +183,7 @@ func (w *world) checkNothingLeft(evicted bool) {
 		if h.boot == nil || w.diskless() {
 			continue
 		}
-		for _, s := range h.boot.core.Transactions(maxSteps) {
+		for _, s := range h.boot.core.Status().Transactions(maxSteps) {
 			tx := w.history(s.Tx)
 			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.canReport(tx.desc.Members[i]) })
 			switch {
@@ -217,7 +217,7 @@ func (w *world) undecided(tx *history) bool {
 		if h.boot == nil {
 			return false
 		}
-		_, _, open := h.boot.core.Detectors(tx.id)
+		_, _, open := h.boot.core.Status().Detectors(tx.id)
 		return open && !verdictAt(h.boot, tx).Outcome.Final()
 	})
 }
@@ -226,7 +226,7 @@ func (w *world) undecided(tx *history) bool {
 func (w *world) ask(b *boot, tx *history, why protocol.Purpose) *protocol.Report {
 	var token uint64
 	w.step(b, func() { token = b.core.Query(tx.id, why) })
-	for limit := w.now + 2*voteTimeout; b.report.Token != token; w.run(ms) {
+	for limit := w.now + 2*voteTimeout; b.report.Request != token; w.run(ms) {
 		if w.now > limit {
 			w.violate("termination", "a query about %v at %s has not ended", tx.id, b.name)
 		}
@@ -249,7 +249,7 @@ func (w *world) checkLocksFreed() {
 				if owner := w.holder(br.key.Log); owner != nil && owner != h.boot {
 					continue
 				}
-				if br.key.Log == h.boot.self.Log && w.retention == forever && !w.evicted || !slices.Contains(h.boot.core.Resource(r.name).Orphans, br.key) {
+				if br.key.Log == h.boot.self.Log && w.retention == forever && !w.evicted || !slices.Contains(h.boot.core.Status().Resource(r.name).Orphans, br.key) {
 					w.violate("orphan", "%s still holds the locks of %v", h.name, br.key)
 				}
 			}

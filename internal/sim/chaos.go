@@ -18,7 +18,7 @@ func Run(seed uint64, trace io.Writer) (Stats, error) {
 	})
 	for _, h := range w.hosts {
 		if h.boot != nil {
-			w.stats.count(h.boot.core.Counters())
+			w.stats.count(h.boot.core.Status().Counters())
 		}
 	}
 	return w.stats, err

@@ -105,17 +105,17 @@ func (tx *history) volatile(b *boot, a qc.Acceptance[protocol.Outcome]) bool {
 // checkMessage requires that a node says only what its disk will stand by.
 func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 	switch e.Kind {
-	case protocol.Who, protocol.Missing:
+	case protocol.RosterQuery, protocol.RosterAnswer:
 		// A member that knows too few deciders goes on asking for more.
 		asker := b
-		if e.Kind == protocol.Missing {
+		if e.Kind == protocol.RosterAnswer {
 			asker = w.holder(e.To)
 		}
 		if asker == nil || knownDeciders(asker) >= 2*w.faults+1 {
 			w.lastSend = w.now
 		}
 		return
-	case protocol.Floor, protocol.Behind, protocol.Evictions, protocol.Noted, protocol.Bequest, protocol.Inherited,
+	case protocol.Floor, protocol.Behind, protocol.Evictions, protocol.EvictionsAck, protocol.Handoff, protocol.HandoffAck,
 		protocol.Seek, protocol.Found:
 		if e.Kind == protocol.Floor {
 			w.checkEndings(b, e.Tx.Boot, e.Endings)
@@ -180,7 +180,7 @@ func (w *world) checkNotice(b *boot, n protocol.Notice) {
 	if b != tx.origin || n.Stage <= tx.told {
 		w.violate("caller", "%s repeats a stage of %v, or is not its origin", b.name, tx.id)
 	}
-	if n.Verdict.Outcome.Final() && n.Verdict.Outcome != b.core.Known(tx.id) && w.retention == forever {
+	if n.Verdict.Outcome.Final() && n.Verdict.Outcome != b.core.Status().Known(tx.id) && w.retention == forever {
 		w.violate("caller", "%s tells an outcome of %v that it has not decided", b.name, tx.id)
 	}
 	if !n.Verdict.Outcome.Final() && w.retention == forever && !w.evicted {

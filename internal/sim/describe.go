@@ -23,7 +23,7 @@ func describeMessage(m *protocol.Message) string {
 		return fmt.Sprintf("%v %x %v %v", m.Kind, m.Tx.Boot, m.Runs, m.Endings)
 	case protocol.Applied, protocol.Done:
 		return fmt.Sprintf("%v %v %v", m.Kind, m.Tx, m.Runs)
-	case protocol.Evictions, protocol.Noted:
+	case protocol.Evictions, protocol.EvictionsAck:
 		return fmt.Sprintf("%v %d", m.Kind, m.Token)
 	}
 	return fmt.Sprintf("%v %v", m.Kind, m.Tx)

@@ -18,12 +18,12 @@ type watched struct {
 
 // checkDetectors holds a boot's FS and Ψ to their definitions, after each step.
 func (w *world) checkDetectors(b *boot) {
-	for id := range b.core.OpenIDs {
-		tx, known := w.history(id), b.core.Known(id)
+	for id := range b.core.Status().OpenIDs {
+		tx, known := w.history(id), b.core.Status().Known(id)
 		if known != tx.outcome && known.Final() && tx.outcome != 0 {
 			w.checkOutcome(b.name, tx, protocol.Verdict{Outcome: known})
 		}
-		fs, detector, _ := b.core.Detectors(id)
+		fs, detector, _ := b.core.Status().Detectors(id)
 		last := b.watched[tx]
 		if last == nil {
 			last = &watched{since: w.clock(b)}
@@ -38,7 +38,7 @@ func (w *world) checkDetectors(b *boot) {
 }
 
 func verdictAt(b *boot, tx *history) protocol.Verdict {
-	s, _ := b.core.Transaction(tx.id)
+	s, _ := b.core.Status().Transaction(tx.id)
 	return s.Verdict
 }
 
@@ -81,7 +81,7 @@ func (w *world) unmet(b *boot, m protocol.Member) bool {
 // faded reports whether a boot may have dropped a stateless member that is long dead.
 func (w *world) faded(b *boot, m protocol.Member) bool {
 	_, ended := w.ends[m.Boot]
-	return m.Stateless() && ended && !slices.ContainsFunc(b.core.Peers(), func(p protocol.Peer) bool { return p.Member == m })
+	return m.Stateless() && ended && !slices.ContainsFunc(b.core.Status().Peers(), func(p protocol.Peer) bool { return p.Member == m })
 }
 
 // replaced reports whether a member's name has ever had another log.
@@ -114,7 +114,7 @@ func (w *world) checkOmega(tx *history) {
 		if b == nil {
 			continue
 		}
-		_, detector, open := b.core.Detectors(tx.id)
+		_, detector, open := b.core.Status().Detectors(tx.id)
 		if !open || !tx.majority(w.up) {
 			continue
 		}

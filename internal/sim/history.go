@@ -125,7 +125,7 @@ func (w *world) withdraw(tx *history) {
 }
 
 func (w *world) noteDescriptor(tx *history) {
-	if s, open := tx.origin.core.Transaction(tx.id); open {
+	if s, open := tx.origin.core.Status().Transaction(tx.id); open {
 		tx.desc = s.Desc
 		w.logf("%v has %s", tx.id, describeDescriptor(s.Desc))
 	}

@@ -75,7 +75,7 @@ func (w *world) durable() (count int) {
 }
 
 func (b *boot) holds(id protocol.ID) bool {
-	_, _, open := b.core.Detectors(id)
+	_, _, open := b.core.Status().Detectors(id)
 	return open
 }
 
@@ -136,7 +136,7 @@ func (w *world) crash(h *host) {
 	w.logf("%s crashes", h.name)
 	b.ended, h.boot = true, nil
 	w.ends[b.self.Boot] = ending{w.now, b.draining, b.drained}
-	w.stats.count(b.core.Counters())
+	w.stats.count(b.core.Status().Counters())
 	w.loseTail(h.disk)
 	for _, r := range h.resources {
 		w.interrupt(b, r)

@@ -62,7 +62,7 @@ func (w *world) checkReleased() {
 	w.release(boots[0].host)
 	w.settle()
 	for _, b := range w.running() {
-		if _, _, kept := b.core.Evictions(); uint64(kept) > w.stats.Forced {
+		if _, _, kept := b.core.Status().Evictions(); uint64(kept) > w.stats.Forced {
 			w.violate("release", "%s still keeps %d outcomes", b.name, kept)
 		}
 	}

@@ -154,12 +154,12 @@ func (l *lone) take(in input) {
 // Commit and Abort never do, which leaves forgetting to the seeds.
 func (l *lone) step(event func()) {
 	var work protocol.Work
-	before := l.core.Counters().Ballots
+	before := l.core.Status().Counters().Ballots
 	l.core.Advance(l.now)
 	event()
 	l.core.Advance(l.now)
 	l.core.Collect(&work)
-	l.led += int(l.core.Counters().Ballots - before)
+	l.led += int(l.core.Status().Counters().Ballots - before)
 	if work.Halt != nil {
 		panic(&Violation{"halt", work.Halt.Error()})
 	}
@@ -182,7 +182,7 @@ func (l *lone) step(event func()) {
 			l.sent = slices.Insert(l.sent, i, id)
 		}
 	}
-	known := l.core.Known(l.tx())
+	known := l.core.Status().Known(l.tx())
 	l.decided = known.Final()
 	l.hold(known)
 	for _, c := range work.Calls {

@@ -16,7 +16,7 @@ func (w *world) checkSeats(tx *history) {
 		return
 	}
 	b := tx.origin
-	for _, seated := range append(b.core.Peers(), b.view[:]...) {
+	for _, seated := range append(b.core.Status().Peers(), b.view[:]...) {
 		if !seated.Left || tx.seat(seated.Log) < 0 {
 			continue
 		}
@@ -48,7 +48,7 @@ func (w *world) checkSeatsKnown() {
 
 // knownDeciders counts the members with a disk that a boot could seat, itself among them.
 func knownDeciders(b *boot) (count int) {
-	for _, p := range append(b.core.Peers(), protocol.Peer{Member: b.self}) {
+	for _, p := range append(b.core.Status().Peers(), protocol.Peer{Member: b.self}) {
 		if !p.Stateless() {
 			count++
 		}
@@ -62,11 +62,11 @@ func knownDeciders(b *boot) (count int) {
 func (w *world) checkNoneStranded(b *boot) {
 	staying := make(map[uint64]bool)
 	stopping := true
-	for _, p := range b.core.Peers() {
+	for _, p := range b.core.Status().Peers() {
 		staying[p.Log] = !p.Suspected && !p.Leaving
 		stopping = stopping && (p.Stateless() || p.Left || p.Leaving && !p.Suspected)
 	}
-	for _, s := range b.core.Transactions(maxSteps) {
+	for _, s := range b.core.Status().Transactions(maxSteps) {
 		tx := w.history(s.Tx)
 		kept := tx.majority(func(_ int, m protocol.Member) bool { return staying[m.Log] })
 		if !s.Verdict.Outcome.Final() && tx.desc.Rank(tx.seat(b.self.Log)) >= 0 && !kept && !stopping {

@@ -64,16 +64,16 @@ func (w *world) noteHandover(b *boot) {
 	if b.stateless {
 		return
 	}
-	last := !slices.ContainsFunc(b.core.Peers(), func(p protocol.Peer) bool { return !p.Stateless() && (!p.Leaving || p.Suspected && !p.Left) })
+	last := !slices.ContainsFunc(b.core.Status().Peers(), func(p protocol.Peer) bool { return !p.Stateless() && (!p.Leaving || p.Suspected && !p.Left) })
 	if last {
 		w.lastLoss = w.now
 	}
 	w.bequeathed[b.self.Log] = w.now
 	for _, tx := range w.txs {
-		if !tx.withdrawn && tx.owed(b.self.Log) && b.core.Known(tx.id).Final() {
+		if !tx.withdrawn && tx.owed(b.self.Log) && b.core.Status().Known(tx.id).Final() {
 			tx.handedOn = w.now
 		}
-		if last && b.core.Known(tx.id).Final() {
+		if last && b.core.Status().Known(tx.id).Final() {
 			tx.stayedWith = append(tx.stayedWith, b.self)
 		}
 	}
@@ -108,7 +108,7 @@ func (w *world) evict(b *boot, name string) {
 	w.step(b, func() { token = b.core.Seek(name) })
 	var poll func()
 	poll = func() {
-		i := slices.IndexFunc(b.searches, func(s protocol.Search) bool { return s.Token == token })
+		i := slices.IndexFunc(b.searches, func(s protocol.Search) bool { return s.Request == token })
 		if i < 0 {
 			w.after(ms, b, poll)
 			return
@@ -136,7 +136,7 @@ func (w *world) release(h *host) {
 	if b == nil {
 		return
 	}
-	list, _, _ := b.core.Evictions()
+	list, _, _ := b.core.Status().Evictions()
 	for i := range list {
 		w.logf("%s releases log %x", b.name, list[i].Log)
 		list[i].Released, w.released = true, true
@@ -160,7 +160,7 @@ func (w *world) running() (boots []*boot) {
 func (w *world) clearUp() {
 	var lost []string
 	for _, b := range w.running() {
-		for _, s := range b.core.Transactions(maxSteps) {
+		for _, s := range b.core.Status().Transactions(maxSteps) {
 			if tx := w.history(s.Tx); !s.Verdict.Outcome.Final() && !tx.forced && !b.stateless {
 				w.force(b, tx)
 			}
@@ -176,7 +176,7 @@ func (w *world) clearUp() {
 	}
 	// An eviction comes into force only while enough of the other members are up.
 	for _, b := range w.running() {
-		for _, p := range b.core.Peers() {
+		for _, p := range b.core.Status().Peers() {
 			if w.holder(p.Log) == nil && !p.Stateless() {
 				lost = append(lost, p.Name)
 			}

@@ -45,7 +45,7 @@ func TestTenThousandReplicasLeaveOnlyTombstones(t *testing.T) {
 		t.Fatal(err)
 	}
 	witness := w.hosts[0].boot.core
-	if peers := witness.Peers(); len(peers) != 4 || slices.ContainsFunc(peers, func(p protocol.Peer) bool { return p.Suspected }) {
+	if peers := witness.Status().Peers(); len(peers) != 4 || slices.ContainsFunc(peers, func(p protocol.Peer) bool { return p.Suspected }) {
 		t.Errorf("the roster has %d members, want the four that live", len(peers))
 	}
 	if slices.ContainsFunc(db.branches, func(b *branch) bool { return b.held }) {

@@ -182,8 +182,8 @@ func (s *script) play(command string, args []string) {
 // describe says what a node knows of the last transaction, and what it still holds.
 func (s *script) describe(h *host) string {
 	id := s.subject.id
-	text := outcomeNames[h.boot.core.Known(id)]
-	if status, open := h.boot.core.Transaction(id); status.Missed {
+	text := outcomeNames[h.boot.core.Status().Known(id)]
+	if status, open := h.boot.core.Status().Transaction(id); status.Missed {
 		text += " missed"
 	} else if open {
 		text += " open"
@@ -194,7 +194,7 @@ func (s *script) describe(h *host) string {
 	if h.bare {
 		return text
 	}
-	if backlog := h.boot.core.Resource("db").Branches; !h.resource("db").recovered {
+	if backlog := h.boot.core.Status().Resource("db").Branches; !h.resource("db").recovered {
 		text += fmt.Sprint(" backlog ", backlog)
 	}
 	return text

@@ -17,7 +17,7 @@ import (
 
 // Query is one question. T is what its asker has gathered.
 type Query[T any] struct {
-	Token    uint64
+	Request  uint64
 	Gathered T
 
 	names    map[string]bool // of all who have been added
@@ -70,36 +70,36 @@ func (q *Query[T]) Silent() (names []string) {
 
 // Set holds the questions that are under way.
 type Set[T any] struct {
-	token uint64
-	open  []*Query[T] // by token
+	request uint64
+	open    []*Query[T] // by request
 }
 
-// New returns a Set whose tokens follow the given one.
-func New[T any](token uint64) Set[T] { return Set[T]{token: token} }
+// New returns a Set whose requests follow the given one.
+func New[T any](request uint64) Set[T] { return Set[T]{request: request} }
 
 // Open starts a question, which its asker has answered itself.
 func (s *Set[T]) Open(asker string, gathered T, deadline time.Duration) *Query[T] {
-	s.token++
-	q := &Query[T]{Token: s.token, Gathered: gathered, names: map[string]bool{asker: true}, deadline: deadline}
+	s.request++
+	q := &Query[T]{Request: s.request, Gathered: gathered, names: map[string]bool{asker: true}, deadline: deadline}
 	s.open = append(s.open, q)
 	return q
 }
 
-func (s *Set[T]) search(token uint64) (int, bool) {
-	return slices.BinarySearchFunc(s.open, token, func(q *Query[T], token uint64) int { return cmp.Compare(q.Token, token) })
+func (s *Set[T]) search(request uint64) (int, bool) {
+	return slices.BinarySearchFunc(s.open, request, func(q *Query[T], request uint64) int { return cmp.Compare(q.Request, request) })
 }
 
 // Find returns a question that is under way, or nil.
-func (s *Set[T]) Find(token uint64) *Query[T] {
-	if i, ok := s.search(token); ok {
+func (s *Set[T]) Find(request uint64) *Query[T] {
+	if i, ok := s.search(request); ok {
 		return s.open[i]
 	}
 	return nil
 }
 
 // Close ends a question.
-func (s *Set[T]) Close(token uint64) {
-	if i, ok := s.search(token); ok {
+func (s *Set[T]) Close(request uint64) {
+	if i, ok := s.search(request); ok {
 		s.open = slices.Delete(s.open, i, i+1)
 	}
 }

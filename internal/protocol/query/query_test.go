@@ -57,7 +57,7 @@ func TestHopeEndsWithTheDeadlineOrTheLastWhoIsUp(t *testing.T) {
 func TestAClosedQuestionIsNotFound(t *testing.T) {
 	s := New[int](7)
 	first, second := s.Open("a", 1, 0), s.Open("a", 2, 0)
-	if s.Close(first.Token); s.Find(first.Token) != nil || s.Find(7) != nil || s.Find(second.Token) != second || len(s.All()) != 1 {
+	if s.Close(first.Request); s.Find(first.Request) != nil || s.Find(7) != nil || s.Find(second.Request) != second || len(s.All()) != 1 {
 		t.Errorf("it holds %v", s.All())
 	}
 }

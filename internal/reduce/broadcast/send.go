@@ -1,4 +1,4 @@
-package quiescent
+package broadcast
 
 import "slices"
 

@@ -1,4 +1,4 @@
-package quiescent_test
+package broadcast_test
 
 import (
 	"errors"

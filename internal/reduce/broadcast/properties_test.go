@@ -1,4 +1,4 @@
-package quiescent_test
+package broadcast_test
 
 import (
 	"errors"
@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/nbac/nbac/internal/protocol/quiescent"
+	"github.com/nbac/nbac/internal/reduce/broadcast"
 )
 
 const networkSeeds = 200
@@ -131,15 +132,15 @@ func (h *history) checkReliable() error {
 }
 
 type (
-	plainCopy  = quiescent.Copy[int, int]
-	letter     = quiescent.Letter[int, int]
-	letterCopy = quiescent.Copy[int, letter]
-	packet     = quiescent.Packet[int, int]
+	plainCopy  = broadcast.Copy[int, int]
+	letter     = broadcast.Letter[int, int]
+	letterCopy = broadcast.Copy[int, letter]
+	packet     = broadcast.Packet[int, int]
 )
 
 func broadcaster(p int, _ *topology) primitive[plainCopy] {
-	b := quiescent.NewBroadcast[int, int](p, 0)
-	convert := func(w quiescent.Work[int, int]) effect[plainCopy] {
+	b := broadcast.NewBroadcast[int, int](p, 0)
+	convert := func(w broadcast.Work[int, int]) effect[plainCopy] {
 		e := effect[plainCopy]{send: w.Send}
 		for _, d := range w.Deliver {
 			e.delivered = append(e.delivered, d.Body)
@@ -154,8 +155,8 @@ func broadcaster(p int, _ *topology) primitive[plainCopy] {
 }
 
 func quasiReliableSender(p int, _ *topology) primitive[letterCopy] {
-	q := quiescent.NewQuasiReliable[int, int](p, 0)
-	convert := func(w quiescent.Work[int, letter]) effect[letterCopy] {
+	q := broadcast.NewQuasiReliable[int, int](p, 0)
+	convert := func(w broadcast.Work[int, letter]) effect[letterCopy] {
 		e := effect[letterCopy]{send: w.Send}
 		for _, d := range w.Deliver {
 			e.delivered = append(e.delivered, d.Body.Body)
@@ -170,9 +171,9 @@ func quasiReliableSender(p int, _ *topology) primitive[letterCopy] {
 }
 
 func reliableSender(p int, t *topology) primitive[packet] {
-	r := quiescent.NewReliable[int, int](p, t.faults)
-	bodies := map[quiescent.ID[int]]int{}
-	convert := func(w quiescent.ReliableWork[int, int]) effect[packet] {
+	r := broadcast.NewReliable[int, int](p, t.faults)
+	bodies := map[broadcast.ID[int]]int{}
+	convert := func(w broadcast.ReliableWork[int, int]) effect[packet] {
 		e := effect[packet]{send: w.Send}
 		for _, d := range w.Deliver {
 			e.delivered = append(e.delivered, d.Body)
@@ -272,7 +273,7 @@ func TestAShorterPathReplacesTheRoute(t *testing.T) {
 }
 
 func TestAForgottenMessageIsNotRetried(t *testing.T) {
-	b := quiescent.NewBroadcast[int, int](0, 0)
+	b := broadcast.NewBroadcast[int, int](0, 0)
 	forgotten, kept := b.Broadcast(1).Send[0], b.Broadcast(2).Send[0]
 	b.Forget(forgotten.ID)
 	if w := b.Diffuse(map[int]uint64{1: 1}); len(w.Send) != 1 || w.Send[0].ID != kept.ID {

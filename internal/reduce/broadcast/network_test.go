@@ -1,4 +1,4 @@
-package quiescent_test
+package broadcast_test
 
 import (
 	"math/rand/v2"
