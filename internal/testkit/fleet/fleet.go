@@ -4,6 +4,7 @@
 package fleet
 
 import (
+	"cmp"
 	"database/sql"
 	"flag"
 	"fmt"
@@ -42,9 +43,11 @@ type Fleet struct {
 	Witnesses     []*commit.Node
 	Orders, Stock *Service
 
+	serial atomic.Int64 // It numbers tables and routes.
+
+	mu     sync.Mutex // It guards the rest.
 	nodes  []*commit.Node
-	opened map[*testing.T][]*commit.Node
-	serial atomic.Int64
+	opened map[testing.TB][]*commit.Node
 }
 
 // Options are those of a service.
@@ -53,6 +56,11 @@ type Options struct {
 	Serializable bool
 	Pooled       bool // behind PgBouncer
 	TLS          bool // between the proxy and the replicas
+	Replicas     int  // The default is 2.
+	PoolSize     int  // The default is 16.
+
+	// Configure, if set, adjusts the node of each replica, which are counted from 0.
+	Configure func(replica int, cfg *commit.Config)
 }
 
 // Service is replicas that share a database.
@@ -76,9 +84,9 @@ type Replica struct {
 }
 
 // New starts a fleet on the shared server of a kind.
-func New(t *testing.T, k *sqltest.Kind, o Options) *Fleet {
+func New(t testing.TB, k *sqltest.Kind, o Options) *Fleet {
 	sqltest.Need(t, k)
-	f := &Fleet{Kind: k, opened: make(map[*testing.T][]*commit.Node)}
+	f := &Fleet{Kind: k, opened: make(map[testing.TB][]*commit.Node)}
 	for i := range 3 {
 		f.Witnesses = append(f.Witnesses, f.open(t, commit.Config{Name: fmt.Sprint("w", i), Dir: t.TempDir()}))
 	}
@@ -86,15 +94,21 @@ func New(t *testing.T, k *sqltest.Kind, o Options) *Fleet {
 	return f
 }
 
-func (f *Fleet) open(t *testing.T, cfg commit.Config) *commit.Node {
+func (f *Fleet) open(t testing.TB, cfg commit.Config) *commit.Node {
 	// The slow profile keeps a loaded machine from adding tries to those that a test counts.
-	cfg.Listen, cfg.Secret, cfg.Profile, cfg.Logger = "127.0.0.1:0", Secret, commit.WAN, hclog.NewNullLogger()
+	cfg.Profile = commit.WAN
+	cfg.Listen = "127.0.0.1:0"
+	cfg.Secret = Secret
+	cfg.Logger = hclog.NewNullLogger()
+	f.mu.Lock()
+	defer f.mu.Unlock()
 	for _, n := range f.nodes {
 		cfg.Peers = append(cfg.Peers, n.Addr())
 	}
 	node, err := commit.Open(cfg)
 	sqltest.Must(t, err)
-	f.nodes, f.opened[t] = append(f.nodes, node), append(f.opened[t], node)
+	f.nodes = append(f.nodes, node)
+	f.opened[t] = append(f.opened[t], node)
 	// All at once: one by one, each would wait out its probe of the one before.
 	own := f.opened[t]
 	t.Cleanup(func() {
@@ -108,17 +122,26 @@ func (f *Fleet) open(t *testing.T, cfg commit.Config) *commit.Node {
 }
 
 // Service adds a service with a new database, under a resource's name.
-func (f *Fleet) Service(t *testing.T, name string, o Options) *Service {
-	s := &Service{DB: sqltest.Shared(t, f.Kind).NewDatabase(t), routes: http.NewServeMux()}
+func (f *Fleet) Service(t testing.TB, name string, o Options) *Service {
+	return f.ServiceOn(t, sqltest.Shared(t, f.Kind).NewDatabase(t), name, o)
+}
+
+// ServiceOn is Service with a given database.
+func (f *Fleet) ServiceOn(t testing.TB, db *sqltest.Database, name string, o Options) *Service {
+	s := &Service{DB: db, routes: http.NewServeMux()}
 	s.proxy = serve(t, s.routes, false)
 	dsn := s.DB.DSN
 	if o.Pooled {
 		dsn = sqltest.NewPooler(t, s.DB, 20).DSN
 	}
-	for range 2 {
+	for i := range cmp.Or(o.Replicas, 2) {
 		r := &Replica{mux: http.NewServeMux()}
 		resource := r.connect(t, f.Kind, dsn, o)
-		r.Node = f.open(t, commit.Config{Stateless: true, Resources: map[string]commit.Resource{name: resource}})
+		cfg := commit.Config{Stateless: true, Resources: map[string]commit.Resource{name: resource}}
+		if o.Configure != nil {
+			o.Configure(i, &cfg)
+		}
+		r.Node = f.open(t, cfg)
 		r.Server = serve(t, r.mux, o.TLS)
 		s.Replicas = append(s.Replicas, r)
 	}
@@ -128,14 +151,14 @@ func (f *Fleet) Service(t *testing.T, name string, o Options) *Service {
 	return s
 }
 
-func (r *Replica) connect(t *testing.T, k *sqltest.Kind, dsn string, o Options) commit.Resource {
+func (r *Replica) connect(t testing.TB, k *sqltest.Kind, dsn string, o Options) commit.Resource {
 	var err error
 	if k == sqltest.Postgres {
 		options := postgres.Options{LockTimeout: o.LockTimeout}
 		if o.Serializable {
 			options.Isolation = "serializable"
 		}
-		r.Postgres, err = postgres.Open(t.Context(), dsn+"&pool_max_conns=16", options)
+		r.Postgres, err = postgres.Open(t.Context(), fmt.Sprint(dsn, "&pool_max_conns=", cmp.Or(o.PoolSize, 16)), options)
 		sqltest.Must(t, err)
 		t.Cleanup(func() { _ = r.Postgres.Close() })
 		r.SQL = r.Postgres.SQL()
@@ -148,13 +171,14 @@ func (r *Replica) connect(t *testing.T, k *sqltest.Kind, dsn string, o Options) 
 	r.MySQL, err = mysql.Open(t.Context(), dsn, options)
 	sqltest.Must(t, err)
 	t.Cleanup(func() { _ = r.MySQL.Close() })
+	r.MySQL.DB().SetMaxOpenConns(cmp.Or(o.PoolSize, 16))
 	r.SQL = r.MySQL.SQL()
 	return r.MySQL
 }
 
 var quiet = log.New(io.Discard, "", 0)
 
-func serve(t *testing.T, h http.Handler, tls bool) *httptest.Server {
+func serve(t testing.TB, h http.Handler, tls bool) *httptest.Server {
 	s := httptest.NewUnstartedServer(h)
 	s.Config.ErrorLog = quiet // handlers panic on purpose
 	if tls {

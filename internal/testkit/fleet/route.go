@@ -95,3 +95,6 @@ func (r *Route) Try(ctx context.Context) error {
 	_ = r.Call(ctx, "stock")
 	return nil
 }
+
+// ServeHTTP is the service's proxy.
+func (s *Service) ServeHTTP(w http.ResponseWriter, r *http.Request) { s.routes.ServeHTTP(w, r) }
