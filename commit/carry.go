@@ -51,7 +51,10 @@ func (c *Call) Answered(ack, description string) error {
 // temporary, unless the caller cancelled the call.
 func (c *Call) Lost(cause error) error {
 	lost := fmt.Errorf("the answer to a call was lost: %w", cause)
+	var interruption *ambient.Doom
 	switch {
+	case errors.As(cause, &interruption): // That has ended the call's context.
+		return c.call.Fail(interruption)
 	case errors.Is(cause, context.Canceled):
 		return c.call.Fail(ambient.Permanent(lost))
 	case errors.Is(cause, ambient.ErrBadGateway):

@@ -179,16 +179,20 @@ func (r *run) abort(ctx context.Context, tx *Tx, doom *ambient.Doom, failure err
 	judged := r.tries.Judge(doom)
 	tx.abortFor(ctx, judged)
 	aborted := tx.result(nil)
-	interrupted := errors.Is(failure, context.Canceled) && ctx.Err() == nil && !errors.Is(doom, failure)
+	expired := errors.Is(aborted, errExpired)
+
+	// Such a failure only echoes the end of the function's context, and may not say why that was.
+	echoesCancel := errors.Is(failure, context.Canceled) && ctx.Err() == nil && !errors.Is(doom, failure)
+	echoesExpiry := expired && errors.Is(failure, ErrDoomed)
 
 	result := tryResult{err: failure}
 	switch {
 	case failure == nil, judged != doom:
 		result.err = aborted // The function's error, if it has one, does not know what the tries have shown.
-	case interrupted:
+	case echoesCancel, echoesExpiry:
 		result.err = fmt.Errorf("%w (the function returned: %w)", aborted, failure)
 	}
-	outOfTime := judged.Kind == ambient.KindOverloaded || errors.Is(aborted, errExpired)
+	outOfTime := judged.Kind == ambient.KindOverloaded || expired
 	if judged.Temporary() && !outOfTime {
 		result.temporaryCause = string(judged.Label())
 	}
