@@ -86,22 +86,19 @@ func start(t *testing.T, names string, configure ...func(*commit.Config)) *clust
 // attach adds the site's faults to the harness's, and takes over the node's logs.
 func (s *site) attach(cfg *commit.Config) {
 	cfg.Logger = hclog.New(&hclog.LoggerOptions{Output: &s.logs})
-	harness := seam.Take(cfg.Dir)
-	seam.Offer(cfg.Dir, seam.Faults{
-		Cut: harness.Cut,
+	*seam.Of(cfg) = seam.Faults{
 		Drop: func(e *protocol.Envelope) bool {
 			f := s.drop.Load()
-			return harness.Drop(e) || f != nil && (*f)(e)
+			return f != nil && (*f)(e)
 		},
 		BeforeWrite: func() error {
-			if f := s.write.Load(); f != nil {
-				if err := (*f)(); err != nil {
-					return err
-				}
+			f := s.write.Load()
+			if f == nil {
+				return nil
 			}
-			return harness.BeforeWrite()
+			return (*f)()
 		},
-	})
+	}
 }
 
 func (s *site) dropIf(f func(*protocol.Envelope) bool) { s.drop.Store(&f) }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/nbac/nbac/internal/host/seam"
 	"github.com/nbac/nbac/internal/protocol"
 	"github.com/nbac/nbac/internal/protocol/txn"
 )
@@ -89,7 +90,12 @@ type Config struct {
 	Logger   hclog.Logger
 	Observer Observer
 	Tracer   Tracer
+
+	faultSlot
 }
+
+// faultSlot is how this module's tests and its harness put faults into a node.
+type faultSlot = seam.Slot
 
 // Profile is a set of timings.
 type Profile uint8

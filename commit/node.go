@@ -1,7 +1,6 @@
 package commit
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -69,7 +68,7 @@ func Open(cfg Config) (*Node, error) {
 		return nil, fmt.Errorf("commit: bad Config: %w", err)
 	}
 	n := &Node{
-		cfg: cfg, logger: cfg.Logger.Named("nbac").With("node", cfg.Name), faults: seam.Take(cmp.Or(cfg.Dir, cfg.Name)),
+		cfg: cfg, logger: cfg.Logger.Named("nbac").With("node", cfg.Name), faults: *seam.Of(&cfg),
 		runners:  make(map[string]*runner),
 		listings: make(turns, maxListings),
 		inFlight: make(chan struct{}, cfg.Limits.InFlight), queries: make(chan struct{}, maxQueries),

@@ -2,6 +2,7 @@ package commit
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -143,11 +144,11 @@ func (r *run) tracedTry(ctx context.Context, tx *Tx, number int) (result tryResu
 		defer func() { end(result.temporaryCause, result.err) }()
 	}
 	result.err = errRunPanicked // The span gets this if the next call does not return.
-	return r.try(ctx, tx)
+	return r.try(ctx, tx, number)
 }
 
 // try calls the function and ends tx. It asks for another try only once tx has aborted.
-func (r *run) try(ctx context.Context, tx *Tx) tryResult {
+func (r *run) try(ctx context.Context, tx *Tx, number int) tryResult {
 	terms := ambient.Terms{Began: r.began, Expires: time.Now().Add(tx.expiry), Isolation: tx.isolation}
 	part := r.tries.Begin(r.node.host(), tx.id.String(), terms)
 	inside := part.Enter(ctx)
@@ -162,7 +163,7 @@ func (r *run) try(ctx context.Context, tx *Tx) tryResult {
 	err := r.node.call(inside, part, tx, r.f)
 	returned = true
 
-	doom := part.Doomed()
+	doom := cmp.Or(part.Doomed(), r.plantedFault(number))
 	if doom != nil {
 		return r.abort(ctx, tx, doom, err)
 	}
@@ -172,6 +173,19 @@ func (r *run) try(ctx context.Context, tx *Tx) tryResult {
 		return tryResult{err, abort.Cause.String()}
 	}
 	return tryResult{err: err}
+}
+
+// plantedFault returns the doom that a test has in store for a try, or nil.
+func (r *run) plantedFault(number int) *ambient.Doom {
+	afterTry := r.node.faults.AfterTry
+	if afterTry == nil {
+		return nil
+	}
+	fault := afterTry(number)
+	if fault == nil {
+		return nil
+	}
+	return ambient.Temporary(fault)
 }
 
 // abort ends a doomed try, whose function has returned failure.

@@ -60,7 +60,7 @@ func (c *cluster) addReplica(name, resource string, d *database) *replica {
 	for _, name := range c.names {
 		cfg.Peers = append(cfg.Peers, c.Node(name).Addr())
 	}
-	seam.Offer(cfg.Name, seam.Faults{Drop: func(*protocol.Envelope) bool { return r.mute.Load() }})
+	seam.Of(&cfg).Drop = func(*protocol.Envelope) bool { return r.mute.Load() }
 	r.Node = open(c.t, cfg)
 	eventually(c.t, r.Ready)
 	for _, name := range c.names {

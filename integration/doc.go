@@ -1,7 +1,11 @@
-// Package integration tests a [commit.Resource] of your own.
+// Package integration tests your own handlers and resources.
 //
-// [Conformance] calls it directly, in the awkward orders that a node is allowed
-// to. [Start] runs it in a cluster of real nodes, with sockets on loopback and
+// [OpenService] is for a service's handlers. It calls them inside transactions,
+// on one node and with no cluster.
+//
+// The rest is for a [commit.Resource]. [Conformance] calls it directly, in the
+// awkward orders that a node is allowed to.
+// [Start] runs it in a cluster of real nodes, with sockets on loopback and
 // logs on disk, which a test then crashes, restarts, wipes, partitions and heals.
 // Some of them can be stateless.
 //

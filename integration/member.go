@@ -46,7 +46,8 @@ func (c *Cluster) start(m *member) error {
 	dir := filepath.Join(m.dir, "resources")
 	var err error
 	if m.stateless {
-		m.addr, err = "", os.RemoveAll(dir)
+		m.addr = ""
+		err = os.RemoveAll(dir)
 	}
 	err = cmp.Or(err, os.MkdirAll(dir, 0o700))
 	if err == nil && c.options.Resources != nil {
@@ -56,7 +57,8 @@ func (c *Cluster) start(m *member) error {
 		return fmt.Errorf("opening the resources of node %q: %w", m.name, err)
 	}
 	b.node, err = c.open(m, b, cmp.Or(m.addr, anyPort))
-	if taken := new(net.OpError); m.addr != "" && errors.As(err, &taken) {
+	var taken *net.OpError
+	if m.addr != "" && errors.As(err, &taken) {
 		// Something else has had the port since. A node may return at a new address.
 		b.node, err = c.open(m, b, anyPort)
 	}
@@ -66,16 +68,11 @@ func (c *Cluster) start(m *member) error {
 	b.log = b.node.Status().Self.Log
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	m.addr, m.boot = b.node.Addr(), b
+	m.addr = b.node.Addr()
+	m.boot = b
 	return nil
 }
 
-// byName is held while faults are on offer under a stateless member's name,
-// which other clusters in the process may use too.
-var byName sync.Mutex
-
-// open offers the node its faults before Configure runs, which lets this
-// module's own tests add to those of a durable one.
 func (c *Cluster) open(m *member, b *boot, listen string) (*commit.Node, error) {
 	cfg := commit.Config{
 		Name: m.name, Dir: filepath.Join(m.dir, "log"), Listen: listen, Secret: c.secret, Resources: b.resources,
@@ -87,35 +84,40 @@ func (c *Cluster) open(m *member, b *boot, listen string) (*commit.Node, error) 
 			cfg.Peers = append(cfg.Peers, peer.addr)
 		}
 	}
-	dir := cfg.Dir
 	if m.stateless {
-		cfg.Stateless, cfg.Dir = true, ""
+		cfg.Stateless = true
+		cfg.Dir = ""
 	}
-	seam.Offer(dir, seam.Faults{
-		Cut:  func(peer string) bool { return c.apart(m.name, peer) },
-		Drop: func(*protocol.Envelope) bool { return b.crashed.Load() },
-		BeforeWrite: func() error {
-			if b.crashed.Load() {
-				return errCrashed
-			}
-			return nil
-		},
-	})
 	if c.options.Configure != nil {
 		c.options.Configure(&cfg)
 	}
-	faults := seam.Take(dir)
-	if m.stateless = cfg.Stateless; m.stateless {
-		if cfg.Name != m.name {
-			return nil, fmt.Errorf("the stateless member %q must keep its name, by which it is crashed and cut off", m.name)
-		}
-		byName.Lock()
-		defer byName.Unlock()
+	m.stateless = cfg.Stateless
+	if m.stateless && cfg.Name != m.name {
+		return nil, fmt.Errorf("the stateless member %q must keep its name, by which it is crashed and cut off", m.name)
 	}
-	key := cmp.Or(cfg.Dir, cfg.Name)
-	seam.Offer(key, faults)
-	defer seam.Take(key) // Open leaves them if it refuses the Config
+	c.addFaults(seam.Of(&cfg), m, b)
 	return commit.Open(cfg)
+}
+
+// addFaults adds what partitions and crashes need to any faults that this module's
+// own tests have set in Configure.
+func (c *Cluster) addFaults(faults *seam.Faults, m *member, b *boot) {
+	own := *faults
+	faults.Cut = func(peer string) bool { return c.apart(m.name, peer) }
+	faults.Drop = func(e *protocol.Envelope) bool {
+		return b.crashed.Load() || own.Drop != nil && own.Drop(e)
+	}
+	faults.BeforeWrite = func() error {
+		if own.BeforeWrite != nil {
+			if err := own.BeforeWrite(); err != nil {
+				return err
+			}
+		}
+		if b.crashed.Load() {
+			return errCrashed
+		}
+		return nil
+	}
 }
 
 // crash silences every victim, and stops its disk, before it closes any.

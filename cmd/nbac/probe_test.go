@@ -50,7 +50,7 @@ func TestProbeCallsDoubtNeitherGreenNorRed(t *testing.T) {
 	t.Parallel()
 	var mute atomic.Bool
 	c := integration.Start(t, integration.Options{Configure: func(cfg *commit.Config) {
-		seam.Offer(cfg.Dir, seam.Faults{Drop: func(*protocol.Envelope) bool { return mute.Load() }})
+		seam.Of(cfg).Drop = func(*protocol.Envelope) bool { return mute.Load() }
 	}})
 	mute.Store(true)
 	if r := at(t, c.Node("a")).run("probe", "--timeout", "300ms").want(1, "stays in doubt"); r.stdout != "" {

@@ -20,7 +20,7 @@ type Option func(*handler)
 func Optional() Option { return func(h *handler) { h.optional = true } }
 
 // Allow lets the handler answer with these statuses, such as 404, and keep its
-// work in the transaction.
+// work in the transaction. It counts on a [Handler] that is inside another too.
 func Allow(statuses ...int) Option {
 	return func(h *handler) { h.allowed = append(h.allowed, statuses...) }
 }
@@ -95,6 +95,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case len(tickets) > 0:
 		h.join(w, r, tickets[0])
 	case inside:
+		allowToo(r.Context(), h.allowed)
 		h.next.ServeHTTP(w, r)
 	case h.optional:
 		// A cache must not give this answer to a request in a transaction.
@@ -128,10 +129,11 @@ func (h *handler) join(w http.ResponseWriter, outer *http.Request, ticket string
 	}
 	// A handler that copied the ticket to a request of its own would have work
 	// done that nobody reports.
-	r := outer.Clone(ctx)
+	allowed := &allowance{statuses: h.allowed}
+	r := outer.Clone(context.WithValue(ctx, allowanceKey{}, allowed))
 	r.Header.Del(ticketHeader)
 	part := ambient.From(ctx)
-	resp := newResponse(w, r, visit, h.allowed)
+	resp := newResponse(w, r, visit, allowed)
 	showOriginalCaller(r, part)
 
 	returned := false

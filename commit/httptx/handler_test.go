@@ -205,6 +205,15 @@ func TestHandlers(t *testing.T) {
 			})
 			c.Doomed(c.Run(route.Try), "in flight")
 		},
+		"an inner wrapper's allowed status passes": func(c *Case) {
+			route := c.Mount(c.Stock, func(r *Replica) http.Handler {
+				return httptx.Handler(r.Node, httptx.Handler(r.Node, http.HandlerFunc(func(w Writer, req *Request) {
+					_ = c.Put(req.Context(), r, "stock")
+					http.NotFound(w, req)
+				}), httptx.Allow(404)))
+			})
+			c.Committed(c.Run(route.Try), 1, "order", "stock")
+		},
 		"wrapping twice does no harm": func(c *Case) {
 			route := c.Mount(c.Stock, func(r *Replica) http.Handler {
 				return httptx.Handler(r.Node, httptx.Handler(r.Node, http.HandlerFunc(func(_ Writer, req *Request) {

@@ -52,7 +52,7 @@ type response struct {
 	request *http.Request // Its context carries the part.
 	part    *ambient.Part
 	visit   *commit.Visit
-	allowed []int
+	allowed *allowance
 
 	stage    stage
 	trailers trailers
@@ -62,7 +62,7 @@ type response struct {
 	rpc      *rpcOutcome // It is nil unless the response is one of an RPC protocol.
 }
 
-func newResponse(to http.ResponseWriter, r *http.Request, visit *commit.Visit, allowed []int) *response {
+func newResponse(to http.ResponseWriter, r *http.Request, visit *commit.Visit, allowed *allowance) *response {
 	part := ambient.From(r.Context())
 	resp := &response{to: to, request: r, part: part, visit: visit, allowed: allowed}
 
@@ -212,7 +212,7 @@ func forbidCaching(h http.Header) {
 // failure returns an error if a status means that the handler has failed. It is
 // given the way to say that status in words.
 func (r *response) failure(status int, words string) error {
-	if status < http.StatusBadRequest || slices.Contains(r.allowed, status) {
+	if status < http.StatusBadRequest || r.allowed.has(status) {
 		return nil
 	}
 	return fmt.Errorf("the handler of %s did work, and then answered %s", describe(r.request), words)

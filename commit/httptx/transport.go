@@ -45,7 +45,7 @@ func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	call, err := start(req)
 	if err != nil {
 		if req.Body != nil {
-			_ = req.Body.Close() // a RoundTripper must, and the first error is the cause
+			_ = req.Body.Close() // A RoundTripper must. The first error is the cause.
 		}
 		return nil, err
 	}
@@ -83,7 +83,7 @@ func start(req *http.Request) (*commit.Call, error) {
 	if _, inside := commit.Current(req.Context()); !inside {
 		return nil, nil
 	}
-	if req.Response != nil { // a redirect, and each earlier one has passed this test
+	if req.Response != nil { // It is a redirect, and each earlier one has passed this test.
 		from := req.Response.Request
 		if from == nil || from.URL.Scheme != req.URL.Scheme || !strings.EqualFold(from.URL.Host, req.URL.Host) {
 			return nil, commit.Doom(req.Context(), fmt.Errorf("a redirect to another host, %s://%s, would leave the transaction", req.URL.Scheme, req.URL.Host))
@@ -100,10 +100,13 @@ func receive(call *commit.Call, req *http.Request, resp *http.Response) (*http.R
 	ack := resp.Header.Get(ackHeader)
 	resp.Header.Del(ackHeader)
 	var err error
-	switch status := resp.StatusCode; {
+	status := resp.StatusCode
+	switch {
 	case ack == streaming:
 		a.pending = true
-		delete(resp.Trailer, ackTrailer)
+		if len(resp.Trailer[ackTrailer]) == 0 { // A transport that holds the whole response has filled it in.
+			delete(resp.Trailer, ackTrailer)
+		}
 	case ack == "" && status == http.StatusBadGateway:
 		err = call.Lost(fmt.Errorf("%s: %w", a.to, ambient.ErrBadGateway))
 	case ack == "" && (status == http.StatusServiceUnavailable || status == http.StatusGatewayTimeout):
@@ -112,7 +115,7 @@ func receive(call *commit.Call, req *http.Request, resp *http.Response) (*http.R
 		err = a.acknowledge(ack, resp.Header.Get(refusedHeader))
 	}
 	if err != nil {
-		_ = resp.Body.Close() // the first error is the cause
+		_ = resp.Body.Close() // The first error is the cause.
 		return nil, err
 	}
 	resp.Body = a
@@ -128,8 +131,8 @@ type answer struct {
 	ctx  context.Context // It carries the transaction.
 
 	closed  atomic.Bool
-	mu      sync.Mutex // held while it is read
-	pending bool       // the acknowledgement is in the trailer
+	mu      sync.Mutex // It is held while the body is read.
+	pending bool       // The acknowledgement is in the trailer, and has yet to be read.
 }
 
 func (a *answer) acknowledge(header, note string) error {
@@ -170,7 +173,8 @@ func (a *answer) Read(p []byte) (int, error) {
 		a.pending = false
 		ack := a.resp.Trailer.Get(ackTrailer)
 		a.resp.Trailer.Del(ackTrailer)
-		if cause := a.acknowledge(ack, "a response that is flushed or very long needs its trailer to pass"); cause != nil {
+		cause := a.acknowledge(ack, "a response that is flushed or very long needs its trailer to pass")
+		if cause != nil {
 			err = cause
 		}
 	}
@@ -188,13 +192,20 @@ func (a *answer) Close() error {
 	}
 	pending := a.pending
 	a.mu.Unlock()
-	var err error
-	if pending {
-		if _, err = io.CopyN(io.Discard, a, maxUnread); err == nil {
-			err = a.call.Lost(fmt.Errorf("%s: it was closed far from its end", a.to))
-		} else if errors.Is(err, io.EOF) {
-			err = nil
-		}
+	if !pending {
+		return a.body.Close()
 	}
+	err := a.readToTrailer()
 	return errors.Join(err, a.body.Close())
+}
+
+func (a *answer) readToTrailer() error {
+	_, err := io.CopyN(io.Discard, a, maxUnread)
+	switch {
+	case err == nil:
+		return a.call.Lost(fmt.Errorf("%s: it was closed far from its end", a.to))
+	case errors.Is(err, io.EOF):
+		return nil
+	}
+	return err
 }

@@ -1,6 +1,10 @@
 // Package tracing continues a caller's OpenTelemetry trace into each call of a
 // resource, on whichever node that runs.
 //
+// Run gets the span "nbac.Run", with a child "nbac.try" for each try. That is the
+// current span of the function's context. One that fails for a temporary cause
+// names it in the attribute "nbac.cause".
+//
 // Commit and Decide get the span "nbac.transaction". Each try of a resource's
 // method is a child of it, named "nbac.Prepare", "nbac.Commit" or "nbac.Abort",
 // and is the current span of the method's context. The W3C trace context is
@@ -27,6 +31,7 @@ const (
 	outcomeKey  attribute.Key = "nbac.outcome"
 	causeKey    attribute.Key = "nbac.cause"
 	resourceKey attribute.Key = "nbac.resource"
+	tryKey      attribute.Key = "nbac.try"
 	branchKey   attribute.Key = "nbac.branch"
 )
 
@@ -40,6 +45,23 @@ func New(provider trace.TracerProvider) commit.Tracer {
 }
 
 type tracer struct{ spans trace.Tracer }
+
+var _ commit.RunTracer = tracer{}
+
+func (t tracer) Run(ctx context.Context) (context.Context, func(error)) {
+	ctx, span := t.spans.Start(ctx, "nbac.Run")
+	return ctx, func(err error) { end(span, err) }
+}
+
+func (t tracer) Try(ctx context.Context, tx commit.ID, number int) (context.Context, func(string, error)) {
+	ctx, span := t.spans.Start(ctx, "nbac.try", trace.WithAttributes(txKey.String(tx.String()), tryKey.Int(number)))
+	return ctx, func(cause string, err error) {
+		if cause != "" {
+			span.SetAttributes(causeKey.String(cause))
+		}
+		end(span, err)
+	}
+}
 
 func (t tracer) Submit(ctx context.Context, tx commit.ID) ([]byte, func(error)) {
 	ctx, span := t.spans.Start(ctx, "nbac.transaction",
@@ -83,7 +105,8 @@ const maxState = 512
 func inject(ctx context.Context) []byte {
 	fields := propagation.MapCarrier{}
 	propagation.TraceContext{}.Inject(ctx, fields)
-	if state := fields[stateField]; state != "" && len(state) <= maxState {
+	state := fields[stateField]
+	if state != "" && len(state) <= maxState {
 		return []byte(fields[parentField] + " " + state)
 	}
 	return []byte(fields[parentField])

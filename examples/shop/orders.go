@@ -42,14 +42,20 @@ func runOrders(ctx context.Context, s settings) error {
 	go relay(ctx, service.db, s.events)
 
 	mux := http.NewServeMux()
-	mux.HandleFunc("POST /orders", func(w http.ResponseWriter, r *http.Request) {
+	mux.Handle("POST /orders", service.handler(node))
+	return serve(ctx, s, node, mux)
+}
+
+// handler places each order in a transaction of its own.
+func (s orders) handler(node *commit.Node) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
 		o, ok := readOrder(w, r)
 		if !ok {
 			return
 		}
 		ctx, cancel := context.WithTimeout(r.Context(), 30*time.Second)
 		defer cancel()
-		err := node.Run(ctx, func(ctx context.Context, _ *commit.Tx) error { return service.place(ctx, o) })
+		err := node.Run(ctx, func(ctx context.Context, _ *commit.Tx) error { return s.place(ctx, o) })
 		switch {
 		case err == nil:
 			w.WriteHeader(http.StatusCreated)
@@ -57,12 +63,11 @@ func runOrders(ctx context.Context, s settings) error {
 			w.WriteHeader(http.StatusOK)
 		case errors.Is(err, errSoldOut), errors.Is(err, errKeyTaken):
 			http.Error(w, err.Error(), http.StatusConflict)
-		default: // aborted or in doubt, and the key makes a repeat safe in both cases
+		default: // It has aborted or is in doubt, and the key makes a repeat safe in both cases.
 			log.Printf("order %q: %v", o.Key, err)
 			http.Error(w, "repeat the request, with the same key", http.StatusServiceUnavailable)
 		}
-	})
-	return serve(ctx, s, node, mux)
+	}
 }
 
 var (
@@ -87,7 +92,8 @@ func (s orders) place(ctx context.Context, o order) error {
 	if _, err := s.db.ExecContext(ctx, `INSERT INTO shop_outbox (event) VALUES ($1)`, string(body)); err != nil {
 		return err
 	}
-	switch status, err := post(ctx, s.client, s.stock+"/reservations", body); {
+	status, err := post(ctx, s.client, s.stock+"/reservations", body)
+	switch {
 	case err != nil, status == http.StatusCreated:
 		return err
 	case status == http.StatusConflict:

@@ -16,7 +16,8 @@ import (
 func relay(ctx context.Context, db *sql.DB, url string) {
 	for {
 		var pause time.Duration
-		switch err := publish(ctx, db, url); {
+		err := publish(ctx, db, url)
+		switch {
 		case errors.Is(err, sql.ErrNoRows):
 			pause = 100 * time.Millisecond
 		case err != nil && ctx.Err() == nil:

@@ -18,7 +18,10 @@ import (
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
-func TestMain(m *testing.M) { proctest.Main(m) }
+func TestMain(m *testing.M) {
+	defer proctest.Workshop()()
+	sqltest.Main(m)
+}
 
 const secret = "the secret of a shop in a test"
 
@@ -138,7 +141,7 @@ func (s *shop) holds(orders int) {
 
 func TestShop(t *testing.T) {
 	t.Parallel()
-	server := sqltest.Start(t, sqltest.Postgres, "--fsync=off")
+	server := sqltest.Shared(t, sqltest.Postgres)
 
 	t.Run("a repeated request gets one order", func(t *testing.T) {
 		s := startGated(t, server)

@@ -75,7 +75,7 @@ func (b *bench) openCluster(size int, o options) (_ *cluster, err error) {
 }
 
 func (c *cluster) open(cfg commit.Config) (*commit.Node, error) {
-	seam.Offer(cfg.Dir, seam.Faults{BeforeWrite: c.beforeWrite})
+	seam.Of(&cfg).BeforeWrite = c.beforeWrite
 	return commit.Open(cfg)
 }
 

@@ -61,11 +61,12 @@ func runTeller(config string) error {
 	if err != nil {
 		return err
 	}
-	seam.Offer(c.Name, seam.Faults{Drop: t.holds.drop})
-	t.node, err = commit.Open(commit.Config{
+	cfg := commit.Config{
 		Name: c.Name, Stateless: true, Listen: "127.0.0.1:0", Peers: c.Peers, Secret: []byte(c.Secret),
 		Resources: resources, SweepInterval: c.SweepInterval,
-	})
+	}
+	seam.Of(&cfg).Drop = t.holds.drop
+	t.node, err = commit.Open(cfg)
 	if err != nil {
 		return err
 	}

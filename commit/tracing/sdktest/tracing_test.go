@@ -66,9 +66,10 @@ func (c traced) span(node, name string, status codes.Code, attributes ...string)
 		for _, s := range c.spans[node].Ended() {
 			var has []string
 			for _, a := range s.Attributes() {
-				has = append(has, string(a.Key)+"="+a.Value.AsString())
+				has = append(has, string(a.Key)+"="+a.Value.Emit())
 			}
-			if seen = append(seen, fmt.Sprint(s.Name(), s.Status(), has)); strings.Contains(seen[len(seen)-1], puppet.Payload) {
+			seen = append(seen, fmt.Sprint(s.Name(), s.Status(), has))
+			if strings.Contains(seen[len(seen)-1], puppet.Payload) {
 				c.t.Fatalf("a span holds the payload: %v", seen)
 			}
 			if s.Name() == name && s.Status().Code == status && !slices.ContainsFunc(attributes, func(a string) bool { return !slices.Contains(has, a) }) {
@@ -114,6 +115,37 @@ func TestTheCallersTraceContinuesAtEveryParticipant(t *testing.T) {
 	}
 	if got := <-within; !got.Equal(c.span("b", "nbac.Prepare", codes.Unset).SpanContext()) || got.TraceState().String() != "vendor=a b,other=c" {
 		t.Errorf("Prepare ran in %+v", got)
+	}
+}
+
+func TestRunHasASpanForEachTry(t *testing.T) {
+	c := start(t, puppet.Resource{})
+	ctx := c.caller(trace.FlagsSampled, "")
+	var within []trace.SpanContext
+	err := c.Node("a").Run(ctx, func(ctx context.Context, tx *commit.Tx) error {
+		within = append(within, trace.SpanContextFromContext(ctx))
+		tx.AddReceipt(commit.Receipt{Tx: tx.ID(), Node: "b", Resource: "stock", Payload: []byte("x")})
+		if len(within) > 1 {
+			return nil
+		}
+		call, err := commit.Carry(ctx, "stock")
+		if err != nil {
+			return err
+		}
+		return call.Lost(errors.New("a cable was pulled"))
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	run := c.span("a", "nbac.Run", codes.Unset)
+	first := c.span("a", "nbac.try", codes.Error, "nbac.try=1", "nbac.cause=lost-answer")
+	second := c.span("a", "nbac.try", codes.Unset, "nbac.try=2")
+	c.wantChild(trace.SpanContextFromContext(ctx), run)
+	c.wantChild(run.SpanContext(), first)
+	c.wantChild(run.SpanContext(), second)
+	c.wantChild(second.SpanContext(), c.span("a", "nbac.transaction", codes.Unset, "nbac.outcome=committed"))
+	if !within[0].Equal(first.SpanContext()) || !within[1].Equal(second.SpanContext()) {
+		t.Errorf("the function ran in %v", within)
 	}
 }
 

@@ -2,31 +2,29 @@
 // into a real node, without adding to the public configuration.
 package seam
 
-import (
-	"sync"
-
-	"github.com/nbac/nbac/internal/protocol"
-)
+import "github.com/nbac/nbac/internal/protocol"
 
 // Faults are consulted by a running node. Any of them may be nil.
 type Faults struct {
 	// Cut silences everything that the node sends to a peer, gossip included.
 	Cut func(peer string) bool
+
 	// Drop loses one protocol message. It runs under the node's lock.
 	Drop func(*protocol.Envelope) bool
+
 	// BeforeWrite can delay or fail a write to the log.
 	BeforeWrite func() error
+
+	// AfterTry is called when Run's function has returned from a try, which is
+	// counted from 1. An error makes that try fail as if for a temporary cause.
+	AfterTry func(number int) error
 }
 
-var offered sync.Map // by data directory, or by name for a stateless node
+// Slot holds the faults of a commit.Config, which embeds it under an unexported
+// name. Only this module can import the function that reaches it.
+type Slot struct{ faults Faults }
 
-// Offer sets the faults of the next node to be opened on a data directory,
-// or under a name if it is stateless.
-func Offer(dir string, f Faults) { offered.Store(dir, f) }
+func (s *Slot) slot() *Slot { return s }
 
-// Take returns what was offered for a data directory, once.
-func Take(dir string) Faults {
-	v, _ := offered.LoadAndDelete(dir)
-	f, _ := v.(Faults)
-	return f
-}
+// Of returns the faults of a *commit.Config, to read or to change.
+func Of(config interface{ slot() *Slot }) *Faults { return &config.slot().faults }

@@ -29,14 +29,14 @@ func committers(t testing.TB, secret []byte, cut func(from, to string) bool) (ma
 	nodes, resource := map[string]*commit.Node{}, &tally{}
 	var peers []string
 	for _, name := range []string{"c", "a", "b"} {
-		dir := t.TempDir()
-		if cut != nil {
-			seam.Offer(dir, seam.Faults{Cut: func(peer string) bool { return cut(name, peer) }})
-		}
-		n, err := commit.Open(commit.Config{
-			Name: name, Dir: dir, Listen: "127.0.0.1:0", Peers: peers, Secret: secret,
+		cfg := commit.Config{
+			Name: name, Dir: t.TempDir(), Listen: "127.0.0.1:0", Peers: peers, Secret: secret,
 			Resources: map[string]commit.Resource{"r": resource}, Logger: hclog.NewNullLogger(),
-		})
+		}
+		if cut != nil {
+			seam.Of(&cfg).Cut = func(peer string) bool { return cut(name, peer) }
+		}
+		n, err := commit.Open(cfg)
 		if err != nil {
 			t.Fatal(err)
 		}
