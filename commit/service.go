@@ -62,8 +62,13 @@ func (n *Node) releasedKey() string {
 	return fmt.Sprintf("%x", sum[:8])
 }
 
-// pendingWait bounds the question of stillPending, for which a call is kept waiting.
-const pendingWait = 2 * time.Second
+const (
+	// pendingWait bounds the question of stillPending, for which a call is kept waiting.
+	pendingWait = 2 * time.Second
+
+	// pendingPause is how soon it is asked again, if nobody knows.
+	pendingPause = 50 * time.Millisecond
+)
 
 // stillPending reports whether some member says that a transaction is undecided.
 func (n *Node) stillPending(ctx context.Context, tx string) bool {
@@ -73,6 +78,14 @@ func (n *Node) stillPending(ctx context.Context, tx string) bool {
 	}
 	ctx, cancel := context.WithTimeout(ctx, pendingWait)
 	defer cancel()
-	r, err := n.query(ctx, id, protocol.ForWork)
-	return err == nil && r.Verdict.Outcome == protocol.Pending
+	for {
+		r, err := n.query(ctx, id, protocol.ForWork)
+		if err != nil || r.Verdict.Outcome != protocol.Unknown {
+			return err == nil && r.Verdict.Outcome == protocol.Pending
+		}
+		// Only the origin knows of a transaction that is running, and it may be news to gossip.
+		if !sleep(ctx, pendingPause) {
+			return false
+		}
+	}
 }

@@ -34,6 +34,7 @@ func Main(m *testing.M) {
 	if err := flag.Set("test.parallel", "12"); err != nil {
 		panic(err)
 	}
+	defer proctest.Workshop()()
 	sqltest.Main(m)
 }
 

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -16,6 +17,25 @@ import (
 // "require".
 func BuildAt(t testing.TB, commit, pkg string) string {
 	t.Helper()
+	return buildIn(t, commit, pkg, func(string) error { return nil })
+}
+
+// BuildAgainst is like BuildAt, but only the library is as it was. The command is
+// today's, and need not have existed then.
+func BuildAgainst(t testing.TB, commit, pkg string) string {
+	t.Helper()
+	return buildIn(t, commit, pkg, func(source string) error {
+		root, err := moduleRoot()
+		if err != nil {
+			return err
+		}
+		return os.CopyFS(filepath.Join(source, pkg), os.DirFS(filepath.Join(root, pkg)))
+	})
+}
+
+// buildIn builds a command in a copy of a commit's files, once amend has changed that.
+func buildIn(t testing.TB, commit, pkg string, amend func(source string) error) string {
+	t.Helper()
 	return once(t, path.Base(pkg)+"-"+commit, func(bin string) error {
 		tree, err := checkOut(commit)
 		if err != nil {
@@ -24,21 +44,31 @@ func BuildAt(t testing.TB, commit, pkg string) string {
 			}
 			return fmt.Errorf("NBAC_HISTORY=require, but git cannot give commit %s: %w", commit, err)
 		}
-		if err := os.CopyFS(bin+"-source", tree); err != nil {
+		source := bin + "-source"
+		if err := os.CopyFS(source, tree); err != nil {
 			return err
 		}
-		return compile(bin+"-source", pkg, bin, false)
+		if err := amend(source); err != nil {
+			return err
+		}
+		return compile(source, pkg, bin, false)
 	})
 }
 
-func checkOut(commit string) (*zip.Reader, error) {
+func moduleRoot() (string, error) {
 	root, err := exec.Command("go", "list", "-m", "-f", "{{.Dir}}", module).Output()
+	return strings.TrimSpace(string(root)), err
+}
+
+func checkOut(commit string) (*zip.Reader, error) {
+	root, err := moduleRoot()
 	if err != nil {
 		return nil, err
 	}
 	var complaint strings.Builder
 	cmd := exec.Command("git", "archive", "--format=zip", "-0", commit)
-	cmd.Dir, cmd.Stderr = strings.TrimSpace(string(root)), &complaint
+	cmd.Dir = root
+	cmd.Stderr = &complaint
 	archive, err := cmd.Output()
 	if err != nil {
 		return nil, fmt.Errorf("%w: %s", err, strings.TrimSpace(complaint.String()))
