@@ -4,14 +4,16 @@ import "github.com/nbac/nbac/psi"
 
 // ballot is the first phase of the ballot that this process leads.
 type ballot[V comparable] struct {
-	number   Ballot // 0 unless promises are being collected
-	promised psi.Set
-	certain  psi.Set // those of promised that did not say Maybe
-	highest  Acceptance[V]
+	// number is 0 unless promises are being collected.
+	number Ballot
+	// promised has the deciders that have answered, and certain those of them that did not say Maybe.
+	promised, certain psi.Set
+	// highest is the acceptance of the highest ballot among their answers.
+	highest Acceptance[V]
 }
 
-// tally counts the acceptances of one ballot.
-type tally[V comparable] struct {
+// acceptanceCount is the deciders that have accepted in one ballot.
+type acceptanceCount[V comparable] struct {
 	of Acceptance[V]
 	by psi.Set
 }
@@ -49,7 +51,8 @@ func (in *Instance[V]) answer(m Message[V], out *Output[V]) {
 }
 
 func (in *Instance[V]) accept(a Acceptance[V], save Save, out *Output[V]) {
-	if old := in.state.Accepted; !old.Valid || old.Ballot != a.Ballot { // a ballot has one choice
+	old := in.state.Accepted
+	if !old.Valid || old.Ballot != a.Ballot { // A ballot has only one choice.
 		in.state.Accepted = a
 		out.Save = max(out.Save, save)
 	}
@@ -66,7 +69,8 @@ func (in *Instance[V]) collect(m Message[V], out *Output[V]) {
 	if m.Kind == Promise {
 		b.certain = b.certain.With(m.From)
 	}
-	if a := m.Acceptance; a.Valid && (!b.highest.Valid || a.Ballot > b.highest.Ballot) {
+	a := m.Acceptance
+	if a.Valid && (!b.highest.Valid || a.Ballot > b.highest.Ballot) {
 		b.highest = a
 	}
 	in.putForward(out)
@@ -85,7 +89,7 @@ func (in *Instance[V]) putForward(out *Output[V]) {
 	switch {
 	case b.highest.Valid:
 		c = b.highest.Choice
-	case in.foreset, in.proposed && free:
+	case in.proposedFirst, in.proposed && free:
 		c.Value = in.proposal
 	case in.failure.Cause != 0 && free:
 		c.Failure = in.failure
@@ -98,14 +102,15 @@ func (in *Instance[V]) putForward(out *Output[V]) {
 
 // count takes an acceptance. Only a quorum of them in one ballot decides (rule 2).
 func (in *Instance[V]) count(from int, a Acceptance[V]) {
-	t := &in.tally[min(a.Ballot, 1)]
-	if a.Ballot < t.of.Ballot {
+	c := &in.counts[min(a.Ballot, 1)]
+	if a.Ballot < c.of.Ballot {
 		return
 	}
-	if !t.of.Valid || a.Ballot != t.of.Ballot {
-		*t = tally[V]{of: a}
+	if !c.of.Valid || a.Ballot != c.of.Ballot {
+		*c = acceptanceCount[V]{of: a}
 	}
-	if t.by = t.by.With(from); in.psi.Quorum(t.by) {
+	c.by = c.by.With(from)
+	if in.psi.Quorum(c.by) {
 		in.choose(a.Choice)
 	}
 }

@@ -45,13 +45,19 @@ type Instance[V comparable] struct {
 	psi   psi.Detector
 	state State[V]
 
-	proposal          V
-	proposed, foreset bool               // foreset: the proposal is round 0's value
-	failure           failsignal.Failure // the argument for Quit, once FS is red
+	// proposal counts once proposed is set.
+	proposal V
+	proposed bool
+	// proposedFirst says that the proposal is round 0's value.
+	proposedFirst bool
+	// failure is the argument for Quit, once FS is red.
+	failure failsignal.Failure
 
 	turn   turn
 	ballot ballot[V]
-	tally  [2]tally[V] // round 0, and the highest ballot heard of
+	// counts are of round 0, and of the highest ballot heard of.
+	counts [2]acceptanceCount[V]
+	// chosen is the decision, once Ψ has switched.
 	chosen Choice[V]
 }
 
@@ -79,7 +85,8 @@ func (in *Instance[V]) Suspect(s psi.Set) { in.psi.Suspect(s) }
 // learner's never does.
 func (in *Instance[V]) Propose(v V, out *Output[V]) {
 	if !in.proposed {
-		in.proposal, in.proposed = v, true
+		in.proposal = v
+		in.proposed = true
 		in.putForward(out)
 	}
 }
@@ -91,7 +98,7 @@ func (in *Instance[V]) ProposeFirst(v V, out *Output[V]) {
 	if in.proposed || !in.decider() || in.decided() {
 		return
 	}
-	in.foreset = true
+	in.proposedFirst = true
 	in.Propose(v, out)
 	// A leader that holds our promise relies on our accepting nothing below
 	// its ballot, and round 0 is below them all (rule 5).
@@ -139,9 +146,11 @@ func (in *Instance[V]) Step(m Message[V], out *Output[V]) {
 // Repeat tells a process that may have missed it what this one has decided
 // or, failing that, accepted. Learners depend on it when messages are lost.
 func (in *Instance[V]) Repeat(to int, out *Output[V]) {
-	if in.decided() {
+	a := in.state.Accepted
+	switch {
+	case in.decided():
 		in.send(Chosen, to, 0, Acceptance[V]{Valid: true, Choice: in.chosen}, out)
-	} else if a := in.state.Accepted; a.Valid {
+	case a.Valid:
 		in.send(Accepted, to, a.Ballot, a, out)
 	}
 }

@@ -16,10 +16,10 @@ const maxPatience = 24 * time.Hour
 
 // turn tracks when this process should lead. It bears on progress only.
 type turn struct {
-	latest  Ballot        // the highest ballot heard of
-	since   time.Duration // when the wait for it began
-	waiting bool          // whether since is set
-	defiant bool          // its leader was already suspected then, and yet led
+	latest             Ballot        // the highest ballot heard of
+	since              time.Duration // when the wait for it began
+	waiting            bool          // whether since is set
+	leaderWasSuspected bool          // whether its leader was already suspected then, and yet led
 }
 
 // notice gives a new ballot its full time.
@@ -36,10 +36,12 @@ func (t *turn) notice(b Ballot) {
 // Ω's leader goes first. The others follow in turn, since a leader can look
 // alive and yet be unable to reach a quorum.
 func (in *Instance[V]) Tick(now time.Duration, out *Output[V]) (led bool, next time.Duration) {
-	if in.decided() || !in.decider() || !in.proposed && in.failure.Cause == 0 {
+	hasChoice := in.proposed || in.failure.Cause != 0
+	if in.decided() || !in.decider() || !hasChoice {
 		return false, Never
 	}
-	if due := in.due(now); now < due {
+	due := in.due(now)
+	if now < due {
 		return false, due
 	}
 	in.lead(out)
@@ -49,13 +51,15 @@ func (in *Instance[V]) Tick(now time.Duration, out *Output[V]) (led bool, next t
 func (in *Instance[V]) due(now time.Duration) time.Duration {
 	t := &in.turn
 	if !t.waiting {
-		t.since, t.waiting, t.defiant = now, true, in.psi.Suspects(t.latest.leader())
+		t.since = now
+		t.waiting = true
+		t.leaderWasSuspected = in.psi.Suspects(t.latest.leader())
 	}
 	patience := in.cfg.Patience << min(t.latest.round(), maxDoublings)
 	leader, n := t.latest.leader(), in.cfg.Deciders
 	// Only a suspicion that is newer than a ballot cuts it short, or leaders
 	// that suspect each other would outbid each other for ever.
-	if t.latest == 0 || in.psi.Suspects(leader) && !t.defiant {
+	if t.latest == 0 || in.psi.Suspects(leader) && !t.leaderWasSuspected {
 		return t.since + patience*time.Duration(in.psi.Rank(in.cfg.Self))
 	}
 	// A ballot is under way, and the next turns go round from its leader. By

@@ -27,7 +27,9 @@ type Batch struct {
 	// DescriptorCache, if set, lets descriptors be sent once. It needs wire version 2.
 	DescriptorCache *DescriptorCache
 
-	last    *Descriptor
+	// last is the descriptor that a ditto would stand for.
+	last *Descriptor
+	// scratch is kept for its memory.
 	scratch []byte
 }
 
@@ -35,11 +37,15 @@ type Batch struct {
 // number is never given twice, so a lost definition makes a message useless, and
 // never changes its meaning.
 type DescriptorCache struct {
-	numbering *uint64 // shared by all of this boot's
-	turn      int
-	numbers   map[*Descriptor]uint64
-	sent      [notedDescriptors]*Descriptor
-	received  [notedDescriptors]struct {
+	// numbering is a counter that all of this boot's caches share.
+	numbering *uint64
+	// turn is the slot that was last given to a descriptor.
+	turn int
+	// numbers has the number of each descriptor that the receiver should have.
+	numbers map[*Descriptor]uint64
+	// sent and received are by slot, which is a number's remainder.
+	sent     [notedDescriptors]*Descriptor
+	received [notedDescriptors]struct {
 		number uint64
 		desc   *Descriptor
 	}
@@ -51,20 +57,21 @@ func NewDescriptorCache(numbering *uint64) *DescriptorCache {
 }
 
 // Resend has every descriptor sent again, since the other may have missed some.
-func (g *DescriptorCache) Resend() {
-	clear(g.numbers)
-	clear(g.sent[:])
+func (c *DescriptorCache) Resend() {
+	clear(c.numbers)
+	clear(c.sent[:])
 }
 
-func (g *DescriptorCache) append(b []byte, d *Descriptor) []byte {
-	if number, ok := g.numbers[d]; ok {
+func (c *DescriptorCache) append(b []byte, d *Descriptor) []byte {
+	if number, ok := c.numbers[d]; ok {
 		return binary.AppendUvarint(append(b, refer), number)
 	}
-	*g.numbering++
-	g.turn = (g.turn + 1) % notedDescriptors
-	number := *g.numbering*notedDescriptors + uint64(g.turn)
-	delete(g.numbers, g.sent[g.turn])
-	g.sent[g.turn], g.numbers[d] = d, number
+	*c.numbering++
+	c.turn = (c.turn + 1) % notedDescriptors
+	number := *c.numbering*notedDescriptors + uint64(c.turn)
+	delete(c.numbers, c.sent[c.turn])
+	c.sent[c.turn] = d
+	c.numbers[d] = number
 	return append(binary.AppendUvarint(append(b, define), number), d.encoded...)
 }
 
@@ -72,7 +79,9 @@ func (g *DescriptorCache) append(b []byte, d *Descriptor) []byte {
 func (b *Batch) Add(m *Message) {
 	desc := m.Desc.bytes()
 	switch {
-	case m.Desc == nil, m.Kind == Answer && b.DescriptorCache != nil: // without one, it would mean something else
+	case m.Desc == nil:
+	case m.Kind == Answer && b.DescriptorCache != nil:
+		// It goes in full, since an Answer that lost its descriptor would mean something else.
 	case m.Desc == b.last:
 		desc = append(b.scratch[:0], ditto)
 		b.scratch = desc
@@ -85,7 +94,10 @@ func (b *Batch) Add(m *Message) {
 }
 
 // Reset empties b, and keeps its memory.
-func (b *Batch) Reset() { b.Bytes, b.last = b.Bytes[:0], nil }
+func (b *Batch) Reset() {
+	b.Bytes = b.Bytes[:0]
+	b.last = nil
+}
 
 // Batch decodes one or more batches that stand end to end. Each message is
 // valid only during its call.
@@ -94,19 +106,23 @@ func (d *Decoder) Batch(b []byte, each func(*Message)) error {
 	return err
 }
 
-// BatchFrom is Batch for a member with which this node shares a glossary. It
+// BatchFrom is Batch for a member with which this node shares a DescriptorCache. It
 // reports whether a definition has been missed, which that member must be told.
 // The messages concerned have no descriptor.
-func (d *Decoder) BatchFrom(g *DescriptorCache, b []byte, each func(*Message)) (missedDefinition bool, err error) {
-	d.last, d.glossary = nil, g
+func (d *Decoder) BatchFrom(c *DescriptorCache, b []byte, each func(*Message)) (missedDefinition bool, err error) {
+	d.last = nil
+	d.cache = c
 	for len(b) > 0 {
-		if b, err = d.Message(b, &d.message); err != nil {
+		b, err = d.Message(b, &d.message)
+		if err != nil {
 			break
 		}
 		each(&d.message)
 	}
 	missedDefinition = d.missedDefinition
-	d.message, d.glossary, d.missedDefinition = Message{}, nil, false
+	d.message = Message{}
+	d.cache = nil
+	d.missedDefinition = false
 	return missedDefinition, err
 }
 
@@ -117,21 +133,25 @@ func (r *reader) descriptor(d *Decoder) *Descriptor {
 		return nil
 	case len(field.b) == 1 && field.b[0] == ditto:
 		r.require(d.last != nil || d.missedDefinition, "a ditto with no descriptor before it")
-	case field.b[0] < define || d.glossary == nil:
+	case field.b[0] < define || d.cache == nil:
 		d.last = field.rest(d)
 	default:
-		form, number := field.int(refer, "descriptor"), field.uint("descriptor number")
-		noted := &d.glossary.received[number%notedDescriptors]
+		form := field.int(refer, "descriptor")
+		number := field.uint("descriptor number")
+		noted := &d.cache.received[number%notedDescriptors]
 		if form == define {
 			field.require(len(field.b) <= maxNoted, "a definition that is too long")
-			noted.number, noted.desc = number, field.rest(d)
+			noted.number = number
+			noted.desc = field.rest(d)
 		}
-		if d.last = noted.desc; noted.number != number || d.last == nil {
-			d.last, d.missedDefinition = nil, true
+		d.last = noted.desc
+		if noted.number != number || d.last == nil {
+			d.last = nil
+			d.missedDefinition = true
 		}
 	}
-	if field.err != nil && r.err == nil {
-		r.b, r.err = nil, field.err
+	if field.err != nil {
+		r.fail(field.err)
 	}
 	return d.last
 }

@@ -47,7 +47,8 @@ func appendVerdict(b []byte, v Verdict) []byte {
 }
 
 func appendAcceptance(b []byte, a qc.Acceptance[Outcome]) []byte {
-	if b = appendBool(b, a.Valid); !a.Valid {
+	b = appendBool(b, a.Valid)
+	if !a.Valid {
 		return b
 	}
 	b = binary.AppendUvarint(b, uint64(a.Ballot))

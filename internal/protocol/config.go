@@ -68,13 +68,13 @@ func (r Resource) appendOffers(list []roster.Offer) []roster.Offer {
 
 // Counters count events since the start.
 type Counters struct {
-	Ballots     uint64 // led by this node
-	Adopted     uint64 // promises that brought an earlier acceptance
-	Duels       uint64 // rejections for a higher ballot
-	Maybes      uint64 // promises from a decider that may have lost an acceptance
-	Quits       uint64
-	AfterForget uint64 // messages about forgotten transactions
-	Suspicions  uint64
-	Adoptions   uint64 // lost members' branches that this node has finished
-	Orphans     uint64 // other branches that its sweeps have resolved
+	Ballots          uint64 // led by this node
+	PriorAcceptances uint64 // promises that brought an earlier acceptance
+	Duels            uint64 // rejections for a higher ballot
+	Maybes           uint64 // promises from a decider that may have lost an acceptance
+	Quits            uint64
+	AfterForget      uint64 // messages about forgotten transactions
+	Suspicions       uint64
+	Adoptions        uint64 // lost members' branches that this node has finished
+	Orphans          uint64 // other branches that its sweeps have resolved
 }

@@ -1,194 +1,160 @@
 package protocol
 
 import (
-	"github.com/nbac/nbac/failsignal"
-	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/roster"
 	"github.com/nbac/nbac/psi"
 	"github.com/nbac/nbac/qc"
 )
+
+// decider runs a transaction's quittable consensus, and joins it to the log and
+// the network. Whatever consensus asks to have saved is on disk before any of
+// its messages leaves (rule 4).
+type decider struct {
+	cfg    *Config
+	clock  *clock
+	log    *logWriter
+	gate   *gate
+	alarms *alarms
+	roster *roster.Roster
+	counts *Counters
+
+	// out is the work that consensus has left. It is empty between calls, and is kept for its memory.
+	out qc.Output[Outcome]
+}
+
+// resume starts t's consensus from the state that was last saved.
+func (d *decider) resume(t *tx, saved qc.State[Outcome]) {
+	if t.desc.Deciders == 0 {
+		return
+	}
+	cfg := qc.Config{
+		Self: t.process(t.self), Deciders: t.desc.Deciders,
+		Patience: d.cfg.Patience, Seed: d.cfg.Seed + t.id.Seq<<32,
+		// Only the boot that the descriptor names may skip the force, so
+		// every other boot knows that it may have lost an acceptance.
+		Volatile: t.desc.OneWrite && t.namesThisBoot,
+		Amnesiac: t.desc.OneWrite && !t.namesThisBoot,
+	}
+	var err error
+	t.asDecider.qc, err = qc.New(cfg, saved)
+	if err != nil {
+		d.alarms.halt("transaction %v: %w", t.id, err)
+	}
+}
 
 // propose is lines 2 to 7 of Figure 1.
 //
 // Where the paper proposes 0 this node argues for Quit, which ends the same
 // way. So Commit is the only value ever proposed, and round 0 can be kept for it.
-func (n *Node) propose(t *tx) {
+func (d *decider) propose(t *tx) {
 	awaited := t.lacking(VotedYes)
-	t.fs.Tick(n.now, max(awaited, origin))
+	t.fs.Tick(d.clock.now, max(awaited, origin))
 	if t.fs.Red() {
-		n.widen(t)
+		t.widen(d.gate)
 	}
-	if !t.decider() || t.desc.solo() {
+	if !t.isDecider() || t.desc.solo() {
 		return
 	}
 	if awaited < 0 {
 		// Every Yes is a reason to propose, never to apply (rule 2).
-		t.qc.ProposeFirst(Committed, &n.qcOut)
+		t.asDecider.qc.ProposeFirst(Committed, &d.out)
 	}
 	if t.fs.Red() {
 		// Red only starts a ballot: it aborts nothing by itself (rule 1).
-		t.qc.Fail(t.fs.Failure(), &n.qcOut)
-		n.campaign(t)
+		t.asDecider.qc.Fail(t.fs.Failure(), &d.out)
+		d.campaign(t)
 	}
-	n.carry(t)
+	d.carryOut(t)
 }
 
 // campaign leads a ballot when Ω gives this node its turn, unless too few
 // deciders have shown life since the last one for it to succeed.
-func (n *Node) campaign(t *tx) {
+func (d *decider) campaign(t *tx) {
+	state := &t.asDecider
 	var heard psi.Set
 	for rank, member := range t.desc.deciders {
-		if member == t.self || n.roster.Heartbeats.Risen(t.desc.Members[member].Log, t.led) {
+		if member == t.self || d.roster.Heartbeats.Risen(t.desc.Members[member].Log, state.lastLed) {
 			heard = heard.With(rank)
 		}
 	}
-	if t.missed() && !n.ballotPossible(t) {
-		heard = 0
-	}
-	if !t.qc.Psi().Quorum(heard) {
-		t.ballotAt = never // the next retry looks again
+	if t.beyondBallots(d.roster) || !state.qc.Psi().Quorum(heard) {
+		state.ballotAt = never // The next retry looks again.
 		return
 	}
-	var led bool
-	if led, t.ballotAt = t.qc.Tick(n.now, &n.qcOut); led {
-		t.led = n.roster.Heartbeats.Mark()
-		n.counts.Ballots++
+	led, next := state.qc.Tick(d.clock.now, &d.out)
+	state.ballotAt = next
+	if led {
+		state.lastLed = d.roster.Heartbeats.Mark()
+		d.counts.Ballots++
 	}
 }
 
-// conclude is lines 8 to 11 of Figure 1.
-func (n *Node) conclude(t *tx) {
-	if c, ok := t.qc.Decision(); ok {
-		if c.Quit() {
-			n.counts.Quits++
-		}
-		if n.decide(t, verdictOf(c, t.desc)); n.began(t) && t.decided() {
-			n.tell(t)
-			n.spares.stop(t, n.now)
-		}
-	}
-}
-
-func (n *Node) onConsensus(t *tx, sender int, m qc.Message[Outcome]) {
+func (d *decider) onConsensus(t *tx, sender int, m qc.Message[Outcome]) {
 	if t.decided() {
 		// A checkpoint drops the promises of a decided transaction, so the
 		// decision is the only safe answer.
 		if m.Kind == qc.Solicit || m.Kind == qc.Accept {
-			n.send(t, sender, &Message{Kind: Decided, Verdict: t.verdict})
+			d.gate.send(t, sender, &Message{Kind: Decided, Verdict: t.verdict})
 		}
 		return
 	}
 	switch {
 	case m.Kind == qc.Reject:
-		n.counts.Duels++
+		d.counts.Duels++
 	case m.Kind == qc.Maybe:
-		n.counts.Maybes++
+		d.counts.Maybes++
 	case m.Kind == qc.Promise && m.Acceptance.Valid:
-		n.counts.Adopted++
+		d.counts.PriorAcceptances++
 	}
-	t.spared = t.spared || !t.desc.active(sender)
+	if !t.desc.active(sender) {
+		t.asOrigin.spareHeard = true
+	}
 	m.From = t.process(sender)
-	t.qc.Step(m, &n.qcOut)
-	n.carry(t)
+	t.asDecider.qc.Step(m, &d.out)
+	d.carryOut(t)
 }
 
-// carry does the work that quittable consensus has left.
-func (n *Node) carry(t *tx) {
-	out := &n.qcOut
-	switch out.Save {
-	case qc.First: // rule 4
-		t.hold = n.log(t, &Record{Kind: StateRecord, State: t.qc.State()}, force)
+// repeat tells a member what this node has accepted, in case it has missed that.
+func (d *decider) repeat(t *tx, member int) {
+	t.asDecider.qc.Repeat(t.process(member), &d.out)
+	d.carryOut(t)
+}
+
+// carryOut does the work that consensus has left: first the write, then the messages.
+func (d *decider) carryOut(t *tx) {
+	switch d.out.Save {
+	case qc.First:
+		t.hold = d.save(t, forced) // rule 4
 	case qc.Eventually:
-		n.log(t, &Record{Kind: StateRecord, State: t.qc.State()}, soon)
+		d.save(t, soon)
 	}
-	for _, q := range out.Messages {
-		to := q.To
-		q.From, q.To = 0, 0
-		m := &Message{Kind: Consensus, QC: q}
-		switch {
-		case to == qc.Deciders:
-			n.sendDeciders(t, m)
-		case to == qc.Everyone && q.Ballot == 0 && !t.wide:
-			n.send(t, origin, m)
-		case to == qc.Everyone && q.Ballot == 0:
-			// Witnesses come last. They have nothing to apply, and the floor will reach them.
-			n.sendFirst(t, t.desc.participants[len(t.desc.participants)-1]+1, m)
-		case to == qc.Everyone:
-			n.sendFirst(t, len(t.desc.Members), m)
-		default:
-			n.send(t, t.member(to), m)
-		}
+	for _, q := range d.out.Messages {
+		d.sendConsensus(t, q)
 	}
-	*out = qc.Output[Outcome]{Messages: out.Messages[:0]}
+	d.out = qc.Output[Outcome]{Messages: d.out.Messages[:0]}
 }
 
-func (n *Node) onDecided(t *tx, sender int, m *Message) {
-	n.crossCheck(t.id, t.verdict, m.Verdict, t.desc.Members[sender])
-	n.decide(t, m.Verdict)
-	if sender == origin && t.self != origin {
-		if t.patient = m.Token == 1 && (t.patient || !t.told); t.applied && !t.patient && !t.has(t.self, IsDone) {
-			n.tallies.report(t, Applied)
-		}
-		t.told = true
-	}
-	if sender != t.self && t.has(t.self, IsDone) {
-		n.send(t, sender, &Message{Kind: Done})
-	}
+// save logs this node's promise and acceptance, and returns the record's number.
+func (d *decider) save(t *tx, u urgency) uint64 {
+	return d.log.writeAbout(t, &Record{Kind: StateRecord, State: t.asDecider.qc.State()}, u)
 }
 
-// decide records the outcome. The record need not be forced, as the outcome
-// can be learned again. It must come before the resource is called, though:
-// a later vote that takes the same locks then carries it to the disk.
-func (n *Node) decide(t *tx, v Verdict) {
-	if t.decided() {
-		return
-	}
-	if v.Outcome == Committed && t.participant() && !t.votedYes() {
-		n.halt("transaction %v committed, but this log holds no Yes for it: was the data directory restored from a copy?", t.id)
-		return
-	}
-	n.checkForced(t, v)
-	if !t.settles(t.vote) || v.Outcome != t.vote.Outcome || v.Cause != t.vote.Cause || v.Reason() != t.vote.Reason() {
-		n.log(t, &Record{Kind: DecisionRecord, Verdict: v}, soon)
-	}
-	n.learn(t, v)
-}
-
-// learn is decide's effect on memory.
-func (n *Node) learn(t *tx, v Verdict) {
-	n.txs.settle(t, v)
-	t.payloads = nil
-	if t.paced {
-		n.retries[0].Succeeded()
-	}
-	// The origin asks for Done first. If it lives, its floor spares the others from asking.
-	t.retries, t.tries, t.queued, t.paced, t.retryAt = 0, 0, false, false, n.now+n.cfg.Retry
+func (d *decider) sendConsensus(t *tx, q qc.Message[Outcome]) {
+	to := q.To
+	q.From, q.To = 0, 0 // The link says whom it is from and to.
+	m := &Message{Kind: Consensus, QC: q}
 	switch {
-	case t.fs.Red() && t.desc.stateless && t.decider(): // locks may be waiting for an adopter
-		t.retryAt = n.now
-	case n.began(t):
-	case t.fs.Red(): // it may not, so ask while those that can answer are still there
-		t.retryAt = n.now + 2*n.cfg.Linger
+	case to == qc.Deciders:
+		d.gate.sendDeciders(t, m)
+	case to != qc.Everyone:
+		d.gate.send(t, t.member(to), m)
+	case q.Ballot != 0:
+		d.gate.sendAll(t, m)
+	case t.wide():
+		// The witnesses that come last have nothing to apply, and the floor will reach them.
+		lastParticipant := t.desc.participants[len(t.desc.participants)-1]
+		d.gate.sendFirst(t, lastParticipant+1, m)
 	default:
-		t.retryAt += 2 * n.cfg.Retry
+		d.gate.send(t, origin, m)
 	}
-	n.archive.Retain(archive.Usual, t.id, v, n.now)
-}
-
-// verdictOf is lines 8 to 11 of Figure 1.
-func verdictOf(c qc.Choice[Outcome], d *Descriptor) Verdict {
-	if !c.Quit() {
-		return Verdict{Outcome: Committed}
-	}
-	cause := Deadline
-	switch c.Failure.Cause {
-	case failsignal.Suspected:
-		cause = Suspected
-	case failsignal.Restarted:
-		cause = Restarted
-	}
-	var node string
-	if p := c.Failure.Process; p < len(d.Members) {
-		node = d.Members[p].Name
-	}
-	return Abort(cause, node, "", "")
 }

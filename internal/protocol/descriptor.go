@@ -30,13 +30,18 @@ type Descriptor struct {
 	Timeout  time.Duration // the vote deadline, counted at each node from its first news
 	OneWrite bool
 
-	participants []int // ascending
-	deciders     []int // by rank
-	stateless    bool  // some member is
-	encoded      []byte
+	// participants has the indexes of the members with a branch, in ascending order.
+	participants []int
+	// deciders has the index of each decider, by rank.
+	deciders []int
+	// stateless says that some member is.
+	stateless bool
+	// encoded is what was read to make the descriptor.
+	encoded []byte
 }
 
-const origin = 0 // its index in Members
+// origin is the origin's index in Members.
+const origin = 0
 
 // Participates reports whether a member holds a branch.
 func (d *Descriptor) Participates(member int) bool {
@@ -46,6 +51,19 @@ func (d *Descriptor) Participates(member int) bool {
 
 // Rank returns a member's place among the deciders, or -1.
 func (d *Descriptor) Rank(member int) int { return slices.Index(d.deciders, member) }
+
+// countDeciders counts the deciders of which something holds, given their index in Members.
+func (d *Descriptor) countDeciders(holds func(member int) bool) (count int) {
+	for _, member := range d.deciders {
+		if holds(member) {
+			count++
+		}
+	}
+	return count
+}
+
+// isMajority reports whether so many of the deciders are more than half.
+func (d *Descriptor) isMajority(count int) bool { return 2*count > d.Deciders }
 
 // solo reports whether d is a single branch at its origin, whose vote is the decision.
 func (d *Descriptor) solo() bool { return len(d.Members) == 1 && len(d.Branches) == 1 && !d.stateless }
@@ -94,7 +112,8 @@ func readDescriptor(encoded []byte) (*Descriptor, error) {
 	d.Deciders = r.int(2*MaxFaults+1, "number of deciders")
 	d.Members = make([]Member, r.count(maxMembers, "number of members"))
 	for i := range d.Members {
-		if d.Members[i] = r.member(); !d.Members[i].Stateless() && len(d.deciders) < d.Deciders {
+		d.Members[i] = r.member()
+		if !d.Members[i].Stateless() && len(d.deciders) < d.Deciders {
 			d.deciders = append(d.deciders, i)
 		}
 	}
@@ -107,7 +126,8 @@ func readDescriptor(encoded []byte) (*Descriptor, error) {
 	}
 	slices.Sort(d.participants)
 	d.participants = slices.Compact(d.participants)
-	r.require((d.Deciders >= 1 || d.stateless) && d.Deciders == len(d.deciders) && len(d.Branches) > 0, "a descriptor without deciders or branches")
+	hasDeciders := (d.Deciders >= 1 || d.stateless) && d.Deciders == len(d.deciders)
+	r.require(hasDeciders && len(d.Branches) > 0, "a descriptor without deciders or branches")
 	return d, r.end()
 }
 
@@ -121,7 +141,7 @@ type descriptors struct {
 const maxInterned = 256 << 10
 
 func (c *descriptors) get(encoded []byte) (*Descriptor, error) {
-	if d := c.known[string(encoded)]; d != nil {
+	if d, ok := c.known[string(encoded)]; ok {
 		return d, nil
 	}
 	d, err := readDescriptor(encoded)

@@ -4,148 +4,130 @@ import (
 	"slices"
 
 	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
+// forgetter trades records for tombstones, and answers for those that it has traded.
+//
 // A transaction is finished once every participant is done: it has applied
 // the outcome and has that on disk. The origin collects the reports and
 // announces its floor. Any node that the floor does not reach collects them
 // itself (retry.go), so forgetting needs no leader.
-
-// onDone takes a participant's report. This node's own comes through the gate.
-func (n *Node) onDone(t *tx, sender int) {
-	if t.has(sender, IsDone) {
-		return
-	}
-	t.mark(sender, HasApplied|IsDone)
-	if sender != t.self {
-		return
-	}
-	if t.self != origin {
-		n.tallies.report(t, Done)
-	}
-	for i := range t.branches {
-		if b := &t.branches[i]; t.verdict.Outcome == Committed && b.resource != nil && b.resource.Forgetter {
-			n.work.Calls = append(n.work.Calls, n.callFor(t, b, OpForget))
-		}
-	}
+type forgetter struct {
+	cfg       *Config
+	clock     *clock
+	log       *logWriter
+	gate      *gate
+	alarms    *alarms
+	txs       *table
+	roster    *roster.Roster
+	archive   *archive.Archive
+	floors    *floors
+	evictions *evictions
+	handoff   *handoff
+	submitter *submitter
+	learner   *learner
+	retrier   *retrier
+	counts    *Counters
 }
 
 // finished reports whether nobody needs t's record any more.
-func (n *Node) finished(t *tx) bool {
+func (f *forgetter) finished(t *tx) bool {
 	// Whatever others say, an outcome that is not applied here stays (rule 6).
-	if t.participant() && !t.has(t.self, IsDone) {
+	if t.isParticipant() && !t.has(t.self, IsDone) {
 		return false
 	}
-	if n.archive.Finished(t.id) {
+	if f.archive.Finished(t.id) {
 		return true
 	}
-	return t.decided() && !slices.ContainsFunc(t.desc.participants, func(p int) bool { return n.awaited(t, p) })
-}
-
-// awaited reports whether t still needs a participant's Done.
-func (n *Node) awaited(t *tx, participant int) bool {
-	switch m := t.desc.Members[participant]; {
-	case t.has(participant, IsDone), n.evictions.inForce(m.Log):
+	if !t.decided() {
 		return false
-	case m.Stateless(): // with no deciders, it has prepared nothing to adopt
-		return t.desc.Deciders > 0 || n.roster.Trusted(m)
-	default:
-		return true
 	}
-}
-
-// departed reports whether a member is thought to have gone for good.
-func (n *Node) departed(m Member) bool {
-	return n.roster.Left(m) || n.evictions.has(m.Log) || !n.roster.Trusted(m) && (m.Stateless() || n.roster.Replaced(m))
+	return !slices.ContainsFunc(t.desc.participants, func(p int) bool { return f.evictions.awaited(t, p) })
 }
 
 // forget trades t's record for a tombstone. Whatever holds the outcome is
 // logged first (rule 13).
-func (n *Node) forget(t *tx) {
-	n.evictions.keep(t)
-	n.estate.onForget(t)
-	if t.decided() && n.bereaved(t) {
-		n.archive.Retain(archive.Adopted, t.id, t.verdict, n.now)
-		t.hold = n.write(Record{Kind: AdoptedRecord, Tx: t.id, Verdict: t.verdict}, soon)
-		if !n.began(t) && !n.archive.Finished(t.id) && n.roster.Trusted(t.desc.Members[origin]) {
-			n.send(t, origin, &Message{Kind: Finished, Verdict: t.verdict}) // its caller may be waiting
-		}
+func (f *forgetter) forget(t *tx) {
+	f.evictions.keep(t)
+	f.handoff.onForget(t)
+	if t.decided() && t.mayBeAdopted(f.roster) {
+		f.retainAdopted(t)
 	}
-	if n.began(t) {
-		if t.stage < StageApplied {
-			n.reach(t, StageGone)
-		}
-		n.floors.owe(t)
+	if t.begunHere {
+		f.submitter.onForget(t)
+		f.floors.owe(t)
 	}
-	if t.paced {
-		n.retries[t.lane()].Succeeded()
-	}
-	n.floors.buryOne(t.id)
-	n.txs.remove(t)
+	f.retrier.onForget(t)
+	f.floors.buryOne(t.id)
+	f.txs.remove(t)
 }
 
-// onFloor takes a floor, which only its own boot announces. A record that it
-// finds undecided stays until it has its outcome (rule 13), except from
-// version 1, whose floors never bring one.
-func (n *Node) onFloor(from Member, m *Message) {
-	if m.Tx.Boot != from.Boot {
-		return
-	}
-	n.floors.hear(from, m)
-	var ignorant []uint64
-	for t := range n.txs.within(from.Boot, m.Runs) {
-		if n.recall(t); !t.decided() && m.Version() > 1 {
-			ignorant = append(ignorant, t.id.Seq)
-			t.retryAt = min(t.retryAt, n.now+n.cfg.Linger)
-			n.noteMissed(t)
-		}
-	}
-	n.floors.bury(from.Boot, m.Runs.Without(ignorant)...)
-	for t := range n.txs.within(from.Boot, m.Runs) {
-		n.progress(t)
+// retainAdopted keeps t's outcome for long, and tells an origin whose caller may be waiting.
+func (f *forgetter) retainAdopted(t *tx) {
+	f.archive.Retain(archive.Adopted, t.id, t.verdict, f.clock.now)
+	t.hold = f.log.write(Record{Kind: AdoptedRecord, Tx: t.id, Verdict: t.verdict}, soon)
+	originKnows := t.begunHere || f.archive.Finished(t.id)
+	if !originKnows && f.roster.Trusted(t.desc.Members[origin]) {
+		f.gate.send(t, origin, &Message{Kind: Finished, Verdict: t.verdict})
 	}
 }
 
-// recall decides t if the archive holds its outcome.
-func (n *Node) recall(t *tx) {
-	if t.decided() {
-		return
+// forgetUnsent ends a transaction of this boot's that no other member has to hear of.
+func (f *forgetter) forgetUnsent(id ID, v Verdict) {
+	f.archive.Retain(archive.Usual, id, v, f.clock.now)
+	f.log.write(Record{Kind: OutcomeRecord, Tx: id, Verdict: v}, soon)
+	f.floors.buryOne(id)
+	f.submitter.onForgetUnsent(id, v)
+}
+
+// onFloor buries what an origin has finished. A record that it finds undecided
+// stays until it has its outcome (rule 13), unless the floor is of the old form,
+// which never brings one.
+func (f *forgetter) onFloor(from Member, m *Message) {
+	f.floors.hear(from, m)
+	var undecided []uint64
+	for t := range f.txs.within(from.Boot, m.Runs) {
+		f.learner.recall(t)
+		if !t.decided() && m.isFloorUpdate() {
+			undecided = append(undecided, t.id.Seq)
+			f.retrier.retrySoon(t)
+			f.retrier.noteMissed(t)
+		}
 	}
-	if v := n.archive.Verdict(t.id); v.Outcome.Final() && t.participant() {
-		n.decide(t, v)
-	} else if v.Outcome.Final() { // it is in the log already
-		n.checkForced(t, v)
-		n.learn(t, v)
-	}
+	f.floors.bury(from.Boot, m.Runs.Without(undecided)...)
 }
 
 // onLate answers a message about a forgotten transaction. Finished is an
 // answer of its own: it is no promise, no vote and no Abort (rule 6).
-func (n *Node) onLate(from Member, m *Message) {
-	n.counts.AfterForget++
-	if from.Log == n.cfg.Self.Log {
+func (f *forgetter) onLate(from Member, m *Message) {
+	f.counts.AfterForget++
+	if from.Log == f.cfg.Self.Log {
 		return
 	}
-	known := n.archive.Verdict(m.Tx)
+	known := f.archive.Verdict(m.Tx)
 	if m.Kind == Decided || m.Kind == Finished {
-		n.crossCheck(m.Tx, known, m.Verdict, from)
+		f.alarms.crossCheck(m.Tx, known, m.Verdict, from)
 	}
-	if !m.Kind.carriesDescriptor() || m.Kind == Enlisted {
-		return // its sender awaits no answer
+	awaitsAnswer := m.Kind.carriesDescriptor() && m.Kind != Enlisted
+	if !awaitsAnswer {
+		return
 	}
-	n.post(from.Log, &Message{Kind: Finished, Tx: m.Tx, Verdict: known}, 0)
-	if m.Tx.Boot == n.cfg.Self.Boot {
-		n.floors.remind(from)
+	f.gate.post(from.Log, &Message{Kind: Finished, Tx: m.Tx, Verdict: known}, 0)
+	if m.Tx.Boot == f.cfg.Self.Boot {
+		f.floors.remind(from)
 	}
 }
 
-func (n *Node) onFinished(t *tx, sender int, v Verdict) {
-	n.crossCheck(t.id, t.verdict, v, t.desc.Members[sender])
+// onFinished takes a member's word that it has a tombstone, with the outcome if it still has that.
+func (f *forgetter) onFinished(t *tx, sender int, v Verdict) {
+	f.alarms.crossCheck(t.id, t.verdict, v, t.desc.Members[sender])
 	if v.Outcome.Final() {
-		n.decide(t, v)
+		f.learner.decide(t, v)
 	}
+	senderKnewOutcome := sender == origin || t.desc.Participates(sender)
 	switch {
-	case n.began(t) && t.decided():
+	case t.begunHere && t.decided():
 		// The origin's caller may be waiting for every participant to apply the
 		// outcome. An eviction can finish a transaction short of that, so the
 		// origin takes each durable participant's word for itself alone.
@@ -155,11 +137,14 @@ func (n *Node) onFinished(t *tx, sender int, v Verdict) {
 				t.mark(p, HasApplied|IsDone)
 			}
 		}
-	case t.decided() || sender == origin || t.desc.Participates(sender): // these knew, so it has expired
-		n.floors.buryOne(t.id)
+	case t.decided():
+		f.floors.buryOne(t.id)
+	case senderKnewOutcome:
+		// The outcome has expired, so there is nothing left to wait for.
+		f.floors.buryOne(t.id)
 	default:
 		// A witness that missed it all has only the tombstone. Others may know.
-		t.mark(sender, blank)
-		n.noteMissed(t)
+		t.mark(sender, tombstoneOnly)
+		f.retrier.noteMissed(t)
 	}
 }

@@ -23,7 +23,7 @@ func drive(t *testing.T, n *Node) {
 	var w Work
 	var d Decoder
 	for step := range 4 {
-		n.Advance(n.now + time.Duration(step)*time.Second)
+		n.Advance(n.clock.now + time.Duration(step)*time.Second)
 		n.Collect(&w)
 		for _, r := range w.Records {
 			if _, err := d.Record(r.AppendTo(nil)); err != nil {
@@ -42,7 +42,7 @@ func drive(t *testing.T, n *Node) {
 				n.Returned(&c, nil)
 			}
 		}
-		n.Synced(n.appended)
+		n.Synced(n.log.appended)
 	}
 	n.Status().Transactions(8)
 }

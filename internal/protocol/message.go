@@ -5,37 +5,38 @@ import "github.com/nbac/nbac/qc"
 // Kind is a kind of Message.
 type Kind uint8
 
-// The numbers are part of the wire format. Kinds up to Decided, Enlist and
-// Enlisted can be a node's first news of a transaction, so they carry its descriptor.
+// The numbers are part of the wire format. Each comment names the fields that
+// the kind uses. Kinds up to Decided, Enlist and Enlisted can be a node's first
+// news of a transaction, so they carry its descriptor.
 const (
-	Prepare      Kind = iota + 1 // origin to participant: Payloads and Trace
-	Vote                         // participant to deciders: Verdict
-	Consensus                    // a message of quittable consensus: QC
-	Ask                          // "I am undecided: repeat what I may have missed"
-	Want                         // participant to origin: "your Prepare never came"
-	Decided                      // Verdict; it also asks for Done and, unless Token is 1, for Applied
-	Applied                      // participant to origin: the resources have the outcome, of Tx or else of Runs
-	Done                         // so has the participant's disk
-	Finished                     // every participant is done; Verdict, if still retained
-	Floor                        // the sending boot has finished Runs, with Endings, between the places Since and Token in its journal
-	Query                        // "what do you know?": Token
-	Answer                       // Token, Verdict, and any Desc, Marks and QC.Acceptance, or else Others to ask
-	Evictions                    // all that the sender knows: Evicted, with Token for their number
-	EvictionsAck                 // the first Token of those Evictions are on the sender's disk
+	Prepare      Kind = iota + 1 // The origin gives a participant its Payloads, and Trace.
+	Vote                         // A participant gives the deciders its Verdict.
+	Consensus                    // QC is a message of quittable consensus.
+	Ask                          // The sender is undecided, and wants what it may have missed.
+	Want                         // A participant tells the origin that its Prepare never came.
+	Decided                      // Verdict is the decision. It asks for Done and, unless Patient, for Applied.
+	Applied                      // The sender's resources have the outcome of Tx, or else of Runs.
+	Done                         // So has its disk.
+	Finished                     // Every participant is done. Verdict is there if it is still retained.
+	Floor                        // The sending boot has finished Runs, with Endings, from Since to Until in its journal.
+	Query                        // Request asks what the receiver knows of Tx.
+	Answer                       // Request gets Verdict, and any Desc, Marks and QC.Acceptance, or else Others to ask.
+	Evictions                    // Evicted is all that the sender knows of, and Count is their number.
+	EvictionsAck                 // The first Count of those are on the sender's disk.
 
 	// Version 2 adds these.
-	Enlist            // origin to witness, which may not be needed: the descriptor alone
-	Behind            // "your floor has reached me only up to Token"
-	Enlisted          // decider to stateless participant: the descriptor is on its disk
-	Adopt             // "finish the branches that the lost log Token has in the resource Name": Verdict
-	Adopted           // "it has none left there": Token, Name
-	Handoff           // a draining member's outcomes: Token, Records
-	HandoffAck        // Token: they are on the sender's disk
-	Seek              // "which logs of Name are lost?": Token
-	Found             // Token, Evicted
-	RosterQuery       // "which durable members are down, or have left?"
-	RosterAnswer      // Records, one for each
-	UnknownDescriptor // "your batch refers to a descriptor that never came"
+	Enlist            // The origin gives a witness, which may not be needed, the descriptor alone.
+	Behind            // The receiver's floor has reached the sender only as far as Until.
+	Enlisted          // A decider tells a stateless member that the descriptor is on its disk.
+	Adopt             // The receiver is to apply Verdict to the branches that the log Lost has in the resource Name.
+	Adopted           // Lost has none left in Name.
+	Handoff           // Records are a draining member's outcomes, and Chunk numbers them.
+	HandoffAck        // That Chunk is on the sender's disk.
+	Seek              // Request asks which logs of Name are lost.
+	Found             // Request gets them in Evicted.
+	RosterQuery       // The sender asks which durable members are down, or have left.
+	RosterAnswer      // Records has one for each.
+	UnknownDescriptor // The receiver's batch referred to a descriptor that never came.
 	lastKind          = UnknownDescriptor
 )
 
@@ -48,9 +49,13 @@ func (k Kind) String() string { return kindNames[k] }
 
 func (k Kind) carriesDescriptor() bool { return k <= Decided || k == Enlist || k == Enlisted }
 
+// rare reports whether messages of a kind have a Rare. The others make up nearly all traffic.
 func (k Kind) rare() bool {
-	const kinds = 1<<Floor | 1<<Answer | 1<<Evictions | 1<<Adopt | 1<<Adopted | 1<<Handoff | 1<<Seek | 1<<Found | 1<<RosterAnswer
-	return uint64(kinds)>>k&1 != 0
+	switch k {
+	case Floor, Behind, Query, Answer, Seek, Found, Evictions, EvictionsAck, Adopt, Adopted, Handoff, HandoffAck, RosterAnswer:
+		return true
+	}
+	return false
 }
 
 // Limits on what one Prepare or vote record holds.
@@ -61,26 +66,48 @@ const (
 
 // Message passes between nodes. It may arrive twice, late or never.
 type Message struct {
-	Kind     Kind
-	Tx       ID
-	Desc     *Descriptor
-	Verdict  Verdict
-	QC       qc.Message[Outcome] // the link says whom it is from and to
-	Payloads [][]byte            // of the receiver's branches, in order
+	Kind Kind
+	// Patient says that no caller waits for the outcome to be applied.
+	Patient bool
+	Tx      ID
+	Desc    *Descriptor
+	Verdict Verdict
+	// QC leaves out whom it is from and to, since the link says so.
+	QC qc.Message[Outcome]
+	// Payloads are those of the receiver's branches, in order.
+	Payloads [][]byte
 	Trace    []byte
-	Runs     Runs
-	Token    uint64
-	*Rare    // only in the kinds that have one of its fields
+	// Runs are counters of the boot Tx.Boot.
+	Runs Runs
+	// Rare is there only in the kinds that have one of its fields.
+	*Rare
 }
 
 // Rare is the rest of a Message. It stands apart to keep the common ones small.
 type Rare struct {
-	Marks   []Mark
+	// Request joins an answer to its question.
+	Request uint64
+	// Marks are by member of Desc.
+	Marks []Mark
+	// Others are members that may know what the sender does not.
+	Others []Member
+
+	// Since and Until are positions in the journal of an origin's floor. Until
+	// is 0 in a Floor of the old form, which is always whole and has no Endings.
+	Since, Until uint64
+	Endings      []Ending
+
 	Evicted []Eviction
-	Others  []Member
-	Since   uint64
-	Endings []Ending
-	Name    string
+	// Count is a length of the table of evictions.
+	Count uint64
+
+	// Lost is the log of a stateless member whose branches are adopted.
+	Lost uint64
+	// Name is that of a resource, or of a member that is sought.
+	Name string
+
+	// Chunk numbers a part of a handoff. It is 0 for a forced outcome, which is no part of one.
+	Chunk   uint64
 	Records []Record
 }
 
@@ -94,10 +121,5 @@ type Ending struct {
 // maxEndings bounds the transactions in a list of them.
 const maxEndings = 1 << 20
 
-// Version returns the first version of the wire that can carry m.
-func (m *Message) Version() uint8 {
-	if m.code() > EvictionsAck || m.Desc != nil && m.Desc.stateless {
-		return 2
-	}
-	return 1
-}
+// isFloorUpdate reports whether a Floor is of the form that says where in the journal it stands.
+func (m *Message) isFloorUpdate() bool { return m.Until > 0 }

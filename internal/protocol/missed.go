@@ -2,7 +2,8 @@ package protocol
 
 import (
 	"slices"
-	"time"
+
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
 // A member with no branch can hear that a transaction is finished without
@@ -24,65 +25,70 @@ const (
 )
 
 // missed reports whether t is finished, and this node lacks its outcome.
-func (t *tx) missed() bool { return t.search != notMissed }
+func (t *tx) missed() bool { return t.retry.search != notMissed }
+
+// ballotPossible reports whether a majority of t's deciders is up, and may still hold its record.
+func (t *tx) ballotPossible(members *roster.Roster) bool {
+	able := t.desc.countDeciders(func(member int) bool {
+		return !t.has(member, tombstoneOnly) && members.Trusted(t.desc.Members[member])
+	})
+	return t.desc.isMajority(able)
+}
+
+// beyondBallots reports whether t's outcome is missed, and cannot be chosen again now.
+func (t *tx) beyondBallots(members *roster.Roster) bool {
+	return t.missed() && !t.ballotPossible(members)
+}
+
+// retrySoon brings t's next retry forward, but leaves time for messages that are on their way.
+func (r *retrier) retrySoon(t *tx) { t.retry.at = min(t.retry.at, r.clock.now+r.cfg.Linger) }
 
 // noteMissed takes the news that t, which is undecided here, is finished. A
 // participant stays in doubt, since its own branch still needs the outcome.
-func (n *Node) noteMissed(t *tx) {
-	if t.participant() || t.missed() {
+func (r *retrier) noteMissed(t *tx) {
+	if t.isParticipant() || t.missed() {
 		return
 	}
-	n.txs.markMissed(t)
-	t.missedAt = n.now
-	t.retries = 0
-	t.retryAt = min(t.retryAt, n.now+n.cfg.Linger)
-}
-
-// ballotPossible reports whether a majority of t's deciders is up, and may still hold its record.
-func (e *env) ballotPossible(t *tx) bool {
-	able := 0
-	for _, member := range t.desc.deciders {
-		if !t.has(member, blank) && e.roster.Trusted(t.desc.Members[member]) {
-			able++
-		}
-	}
-	return 2*able > len(t.desc.deciders)
+	r.txs.markMissed(t)
+	t.retry.missedAt = r.clock.now
+	t.retry.backoff = 0
+	r.retrySoon(t)
 }
 
 // searchForOutcome is the retry of a missed outcome that no ballot can choose again.
-func (n *Node) searchForOutcome(t *tx) {
+func (r *retrier) searchForOutcome(t *tx) {
+	// By then the outcome has expired even at members that are down.
+	giveUpAt := t.retry.missedAt + r.cfg.Retention
 	switch {
-	case t.search == searchActive:
-		n.askCluster(t)
-	case n.now >= n.searchEnds(t):
-		n.floors.buryOne(t.id)
+	case t.retry.search == searchActive:
+		r.askCluster(t)
+	case r.clock.now >= giveUpAt:
+		r.floors.buryOne(t.id)
 	default:
-		t.retryAt = n.searchEnds(t)
+		t.retry.at = giveUpAt
 	}
 }
 
-// searchEnds returns when the outcome has expired even at members that are down.
-func (n *Node) searchEnds(t *tx) time.Duration { return t.missedAt + n.cfg.Retention }
-
 // onSearchFailed takes the report that no member which answered knows a missed outcome.
-func (n *Node) onSearchFailed(t *tx, r *Report) {
+func (r *retrier) onSearchFailed(t *tx, report *Report) {
 	mayYetAnswer := func(name string) bool {
-		p, _ := n.roster.Named(name)
-		return n.roster.MayAnswer(p.Log)
+		p, _ := r.roster.Named(name)
+		return r.roster.MayAnswer(p.Log)
 	}
-	if n.ballotPossible(t) || slices.ContainsFunc(r.Unreachable, mayYetAnswer) {
-		return // the next retry tries again
+	if t.ballotPossible(r.roster) || slices.ContainsFunc(report.Unreachable, mayYetAnswer) {
+		return // The next retry tries again.
 	}
-	t.search = searchPaused
+	t.retry.search = searchPaused
 	for i, m := range t.desc.Members {
-		answered := slices.ContainsFunc(r.Evidence, func(e Evidence) bool { return e.Node.Log == m.Log })
-		gone := n.departed(m) && !n.roster.MayHaveTakenOutcomes(m.Log)
-		if !answered && !gone && !t.has(i, blank) {
-			if n.roster.Trusted(m) {
-				t.search = searchActive // it has come up since the question was put
-			}
-			return
+		answered := slices.ContainsFunc(report.Evidence, func(e Evidence) bool { return e.Node.Log == m.Log })
+		gone := r.evictions.departed(m) && !r.roster.MayHaveTakenOutcomes(m.Log)
+		if answered || gone || t.has(i, tombstoneOnly) {
+			continue
 		}
+		if r.roster.Trusted(m) {
+			t.retry.search = searchActive // It has come up since the question was put.
+		}
+		return
 	}
-	n.floors.buryOne(t.id)
+	r.floors.buryOne(t.id)
 }

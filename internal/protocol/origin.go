@@ -3,7 +3,7 @@ package protocol
 import (
 	"time"
 
-	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
 // Branch is a caller's request for one branch.
@@ -18,135 +18,171 @@ type Proposal struct {
 	Branches []Branch
 	Trace    []byte
 	Timeout  time.Duration
-	Patient  bool // the caller will not wait for the outcome to be applied, unless it calls Await
-	Early    bool // the node has yet to try all its peers, and the caller can wait
+	// Patient says that the caller will not wait for the outcome to be applied, unless it calls Await.
+	Patient bool
+	// Early says that the node has yet to try all its peers, and the caller can wait.
+	Early bool
 }
 
 // Refusal says why a proposal cannot be sent.
 type Refusal struct {
 	Verdict
-	Wait bool // a member that has not been seen yet could change the answer
+	// Wait says that a member which has not been seen yet could change the answer.
+	Wait bool
 }
 
-// Begun reports how many IDs the host has given out, counting from 1. Until a
-// Submit of one succeeds, or it is withdrawn, it is an exception to this boot's floor.
-func (n *Node) Begun(count uint64) {
-	if n.begun = count; !n.estate.draining {
-		n.unsent, n.welcome = n.unsent+int(count-n.welcome), count
+// ids follows the IDs that the host gives out, whose counters start at 1.
+type ids struct {
+	// begun is the last counter that has been given out.
+	begun uint64
+	// admitted is the last before a drain began. The host refuses the rest.
+	admitted uint64
+	// unsent counts those up to there that are neither submitted nor withdrawn.
+	unsent int
+	// closed says that a drain has begun.
+	closed bool
+}
+
+func (s *ids) noteBegun(last uint64) {
+	s.begun = last
+	if !s.closed {
+		s.unsent += int(last - s.admitted)
+		s.admitted = last
 	}
 }
 
-// sent notes that an ID has been submitted or withdrawn.
-func (n *Node) sent(id ID) {
-	if id.Seq <= n.welcome {
-		n.unsent--
+// next gives out a counter, for a host that does not count them itself.
+func (s *ids) next() uint64 {
+	s.noteBegun(s.begun + 1)
+	return s.begun
+}
+
+// noteSent takes an ID that has been submitted or withdrawn.
+func (s *ids) noteSent(id ID) {
+	if id.Seq <= s.admitted {
+		s.unsent--
 	}
 }
 
-// Begin gives out the next ID, for a host that does not count them itself.
-func (n *Node) Begin() ID {
-	n.Begun(n.begun + 1)
-	return ID{Boot: n.cfg.Self.Boot, Seq: n.begun}
+func (s *ids) givenOut(counter uint64) bool { return counter >= 1 && counter <= s.begun }
+func (s *ids) anyUnsent() bool              { return s.unsent > 0 }
+func (s *ids) close()                       { s.closed = true }
+
+// submitter is the origin's role. It sends a transaction on its way, and tells
+// the caller how far it has come. In between, the origin is one member among
+// others, and has no say of its own in the outcome (rule 1).
+type submitter struct {
+	clock   *clock
+	gate    *gate
+	txs     *table
+	roster  *roster.Roster
+	ids     *ids
+	planner *planner
+	notices sink[Notice]
+
+	spares spareTimer
 }
 
-// Submit fixes the descriptor and sends each participant its payloads. From
-// here on the origin is one member among others (rule 1). After a Refusal
-// nothing has happened, and the caller may try again or Withdraw.
-func (n *Node) Submit(p Proposal) *Refusal {
-	d, refusal := n.planner.plan(&p)
-	if d == nil {
-		return refusal
+// plan fixes a proposal's descriptor. After a Refusal nothing has happened.
+func (s *submitter) plan(p *Proposal) (*Descriptor, *Refusal) {
+	desc, refusal := s.planner.plan(p)
+	if desc != nil {
+		s.ids.noteSent(p.Tx)
 	}
-	n.sent(p.Tx)
-	t := n.open(p.Tx, d)
-	t.trace, t.patient = p.Trace, p.Patient
-	t.payloads = make([][]byte, len(p.Branches))
+	return desc, refusal
+}
+
+// planWithdrawal returns a descriptor of the branches that can be told of a withdrawal, or nil.
+func (s *submitter) planWithdrawal(id ID, branches []Branch) *Descriptor {
+	s.ids.noteSent(id)
+	return s.planner.planWithdrawal(branches)
+}
+
+// announce sends each participant its payloads, and each witness the descriptor.
+func (s *submitter) announce(t *tx, p *Proposal) {
+	t.trace = p.Trace
+	if p.Patient {
+		t.caller = callerPatient
+	}
+	t.asOrigin.payloads = make([][]byte, len(p.Branches))
 	for i, b := range p.Branches {
-		t.payloads[i] = b.Payload
+		t.asOrigin.payloads[i] = b.Payload
 	}
 	for _, member := range t.desc.participants {
-		n.sendPrepare(t, member)
+		s.sendPrepare(t, member)
 	}
 	// Witnesses hear now, or a branch that is prepared just before all who know
 	// of it die could never be ended.
 	news := Message{Kind: Enlist}
-	if t.outdated {
+	if t.audience == withOldMembers {
 		news.Kind = Ask
 	}
-	for _, member := range d.deciders {
-		if member != origin && !d.Participates(member) {
-			n.send(t, member, &news)
+	for _, member := range t.desc.deciders {
+		if member != origin && !t.desc.Participates(member) {
+			s.gate.send(t, member, &news)
 		}
 	}
-	if !t.wide && d.Deciders > 1 {
-		n.spares.start(t)
+	if !t.wide() && t.desc.Deciders > 1 {
+		s.spares.start(t)
 	}
-	n.progress(t)
-	return nil
 }
 
-// Withdraw ends a transaction that was never submitted, which only this boot
-// could have done. Those of the given branches that can be reached are told,
-// since work may have been done for them under the ID. The verdict is an
-// abort, unless the transaction has no branch at all.
-func (n *Node) Withdraw(id ID, branches []Branch, why Verdict) {
-	n.sent(id)
-	d := n.planner.planWithdrawal(branches)
-	if d == nil {
-		n.archive.Retain(archive.Usual, id, why, n.now)
-		n.write(Record{Kind: OutcomeRecord, Tx: id, Verdict: why}, soon)
-		n.floors.buryOne(id)
-		n.work.Notices = append(n.work.Notices, Notice{id, StageApplied, why})
-		return
-	}
-	t := n.open(id, d)
-	n.decide(t, why)
-	n.sendFirst(t, len(d.Members), &Message{Kind: Decided, Verdict: why})
-	n.progress(t)
+// announceWithdrawal tells the members, since work may have been done for them under the ID.
+func (s *submitter) announceWithdrawal(t *tx) {
+	s.gate.sendAll(t, &Message{Kind: Decided, Verdict: t.verdict})
 }
 
-func (n *Node) sendPrepare(t *tx, member int) {
-	if t.payloads == nil {
+// sendPrepare sends a participant the payloads of its branches, while they are kept.
+func (s *submitter) sendPrepare(t *tx, member int) {
+	payloads := t.asOrigin.payloads
+	if payloads == nil {
 		return
 	}
 	m := Message{Kind: Prepare, Trace: t.trace}
-	for i, s := range t.desc.Branches {
+	for i, seat := range t.desc.Branches {
 		switch {
-		case s.Member != member:
-		case m.Payloads == nil:
-			m.Payloads = t.payloads[i : i+1 : i+1]
+		case seat.Member != member:
+		case m.Payloads == nil: // A single branch needs no list of its own.
+			m.Payloads = payloads[i : i+1 : i+1]
 		default:
-			m.Payloads = append(m.Payloads, t.payloads[i])
+			m.Payloads = append(m.Payloads, payloads[i])
 		}
 	}
-	n.send(t, member, &m)
+	s.gate.send(t, member, &m)
 }
 
-// tell brings the decision to the participants, whom acceptances may not reach.
-func (n *Node) tell(t *tx) {
+// onChosen follows a decision that the origin has counted the acceptances for.
+func (s *submitter) onChosen(t *tx) {
+	s.tellParticipants(t)
+	s.spares.stop(t, s.clock.now)
+}
+
+// tellParticipants brings them the decision, since acceptances may not reach them.
+func (s *submitter) tellParticipants(t *tx) {
 	m := Message{Kind: Decided, Verdict: t.verdict}
-	if t.patient && !t.outdated {
-		m.Token = 1
-	}
+	m.Patient = t.caller == callerPatient && t.audience != withOldMembers
 	for _, p := range t.desc.participants {
 		if p != origin && !t.has(p, HasApplied) {
-			n.send(t, p, &m)
+			s.gate.send(t, p, &m)
 		}
 	}
 }
 
-// Await says that the caller of a Patient proposal waits for it to be applied after all.
-func (n *Node) Await(id ID) {
-	if t := n.txs.find(id); t != nil && t.patient {
-		if t.patient = false; t.decided() {
-			n.tell(t)
-		}
+// await notes that a patient caller waits for the outcome to be applied after all.
+func (s *submitter) await(id ID) {
+	t := s.txs.find(id)
+	if t == nil || t.caller != callerPatient {
+		return
+	}
+	t.caller = callerWaiting
+	if t.decided() {
+		s.tellParticipants(t)
 	}
 }
 
 // notify tells the caller how far a decided transaction has come.
-func (n *Node) notify(t *tx) {
-	if !n.began(t) {
+func (s *submitter) notify(t *tx) {
+	if !t.begunHere {
 		return
 	}
 	stage := StageApplied
@@ -154,17 +190,45 @@ func (n *Node) notify(t *tx) {
 		if t.has(p, HasApplied) {
 			continue
 		}
-		if stage = StageSettled; n.roster.Trusted(t.desc.Members[p]) {
+		if s.roster.Trusted(t.desc.Members[p]) {
 			stage = StageDecided
 			break
 		}
+		stage = StageSettled
 	}
-	n.reach(t, stage)
+	s.reach(t, stage)
 }
 
-func (n *Node) reach(t *tx, stage Stage) {
-	if stage > t.stage {
-		t.stage = stage
-		n.work.Notices = append(n.work.Notices, Notice{t.id, stage, t.verdict})
+// onForget releases a caller that is still waiting.
+func (s *submitter) onForget(t *tx) {
+	if t.asOrigin.stage < StageApplied {
+		s.reach(t, StageGone)
+	}
+}
+
+// onForgetUnsent tells the caller of a transaction that nobody else has heard of.
+func (s *submitter) onForgetUnsent(id ID, v Verdict) { s.notices.add(Notice{id, StageApplied, v}) }
+
+func (s *submitter) reach(t *tx, stage Stage) {
+	if stage > t.asOrigin.stage {
+		t.asOrigin.stage = stage
+		s.notices.add(Notice{t.id, stage, t.verdict})
+	}
+}
+
+func (s *submitter) next() time.Duration { return s.spares.next() }
+
+// advance calls the spare deciders in for the transactions that are slower than
+// usual, so that one slow disk does not set the pace.
+func (s *submitter) advance() {
+	for s.spares.next() <= s.clock.now {
+		t := s.txs.find(s.spares.pop())
+		if t == nil || t.decided() || t.wide() {
+			continue
+		}
+		t.widen(s.gate)
+		for member := origin + 1; member < len(t.desc.Members); member++ {
+			s.gate.send(t, member, &Message{Kind: Ask})
+		}
 	}
 }

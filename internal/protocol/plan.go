@@ -11,11 +11,24 @@ import (
 // Anywhere stands for any live member that has a branch's resource. No node can have this name.
 const Anywhere = "\x00anywhere"
 
-// planner chooses the members of the transactions that this boot begins.
+// UpgradeIt is the reason for refusing a member that speaks only version 1.
+const UpgradeIt = "it runs a version that cannot work with stateless members: upgrade it"
+
+// planner chooses the members of the transactions that this boot begins. It
+// sends and logs nothing, so a refusal leaves no trace. Its choices rest on the
+// roster, which may be wrong, and so bear only on whether a transaction commits.
 type planner struct {
-	*env
-	draft       Descriptor
-	loads       []int // bytes of payload, by member
+	cfg     *Config
+	alarms  *alarms
+	roster  *roster.Roster
+	catalog *catalog
+	watch   sink[uint64]
+
+	// draft is the descriptor in the making.
+	draft Descriptor
+	// loads has the bytes of payload for each member of the draft.
+	loads []int
+	// encoded is kept for its memory.
 	encoded     []byte
 	descriptors descriptors
 }
@@ -24,60 +37,73 @@ type planner struct {
 func (p *planner) plan(tx *Proposal) (*Descriptor, *Refusal) {
 	d := p.start(tx.Timeout)
 	for _, b := range tx.Branches {
-		if r := p.seat(b); r != nil {
-			return nil, r
+		refusal := p.seat(b)
+		if refusal != nil {
+			return nil, refusal
 		}
 	}
 	alone := len(d.Members) == 1 && len(d.Branches) == 1 && !p.cfg.Self.Stateless()
 	// A database keeps a lone branch prepared after the log that decided it is
 	// lost, so others should know its outcome, if there are others.
-	if alone && !p.resources[d.Branches[0].Resource].Lister {
+	if alone && !p.catalog.find(d.Branches[0].Resource).Lister {
 		return p.finish(), nil
 	}
-	if r := p.chooseDeciders(); r != nil {
-		if !alone || tx.Early {
-			r.Wait = r.Wait || alone
-			return nil, r
-		}
-		d.Members, d.Deciders = d.Members[:1], 1
+	refusal := p.chooseDeciders()
+	switch {
+	case refusal == nil:
+	case !alone:
+		return nil, refusal
+	case tx.Early:
+		refusal.Wait = true
+		return nil, refusal
+	default:
+		d.Members = d.Members[:1]
+		d.Deciders = 1
 	}
-	if name := p.misfit(); name != "" {
-		return nil, &Refusal{Verdict: Abort(Invalid, name, "", UpgradeIt)}
+	tooOld := p.tooOldMember()
+	if tooOld != "" {
+		return nil, refuseForGood(Invalid, tooOld, UpgradeIt)
 	}
 	d.OneWrite = p.cfg.OneWrite
 	return p.finish(), nil
 }
 
-// misfit names a member of the draft that speaks version 1, if another is stateless.
-func (p *planner) misfit() string {
-	if members := p.draft.Members; slices.ContainsFunc(members, Member.Stateless) {
-		if i := slices.IndexFunc(members, func(m Member) bool { return p.roster.Outdated(m.Log) }); i >= 0 {
-			return members[i].Name
+// refuseForGood returns a Refusal that no waiting will change.
+func refuseForGood(cause Cause, node, detail string) *Refusal {
+	return &Refusal{Verdict: Abort(cause, node, "", detail)}
+}
+
+// tooOldMember names a member of the draft that cannot work with the stateless ones in it.
+func (p *planner) tooOldMember() string {
+	if !slices.ContainsFunc(p.draft.Members, Member.Stateless) {
+		return ""
+	}
+	for _, m := range p.draft.Members {
+		if p.roster.Lacks(m.Log, roster.StatelessMembers) {
+			return m.Name
 		}
 	}
 	return ""
 }
 
-// UpgradeIt is the reason for refusing a member that speaks only version 1.
-const UpgradeIt = "it runs a version that cannot work with stateless members: upgrade it"
-
 // planWithdrawal returns a descriptor of the branches that can be seated, or nil if none can.
 func (p *planner) planWithdrawal(branches []Branch) *Descriptor {
 	d := p.start(p.cfg.VoteTimeout)
 	for _, b := range branches {
-		if b.Node != Anywhere { // no work has been done for that
+		if b.Node != Anywhere { // No work has been done for that.
 			_ = p.seat(Branch{Node: b.Node, Resource: b.Resource})
 		}
 	}
 	if slices.ContainsFunc(d.Members, Member.Stateless) {
 		d.Deciders = 0
 	}
-	if len(d.Branches) == 0 || p.misfit() != "" {
-		return nil // any that has work will ask, as for an origin that has died
+	if len(d.Branches) == 0 || p.tooOldMember() != "" {
+		return nil // Any that has work will ask, as for an origin that has died.
 	}
 	return p.finish()
 }
 
+// start begins a draft that has only the origin.
 func (p *planner) start(timeout time.Duration) *Descriptor {
 	d := &p.draft
 	*d = Descriptor{Members: append(d.Members[:0], p.cfg.Self), Deciders: 1, Branches: d.Branches[:0], Timeout: timeout}
@@ -91,7 +117,7 @@ func (p *planner) finish() *Descriptor {
 	p.encoded = p.draft.appendTo(p.encoded[:0])
 	d, err := p.descriptors.get(p.encoded)
 	if err != nil {
-		p.halt("a new descriptor: %w", err)
+		p.alarms.halt("a new descriptor: %w", err)
 	}
 	return d
 }
@@ -100,44 +126,63 @@ func (p *planner) finish() *Descriptor {
 func (p *planner) seat(b Branch) *Refusal {
 	d := &p.draft
 	if b.Node == Anywhere {
-		if b.Node = p.server(b.Resource); b.Node == "" {
+		b.Node = p.server(b.Resource)
+		if b.Node == "" {
 			return p.refuseUnserved(b.Resource)
 		}
 	}
 	member := slices.IndexFunc(d.Members, func(m Member) bool { return m.Name == b.Node })
-	if member < 0 {
-		switch peer, known := p.roster.Named(b.Node); {
-		case !known:
-			return &Refusal{Abort(UnknownNode, b.Node, "", ""), true}
-		case peer.Left:
-			return &Refusal{Abort(Unavailable, b.Node, "", "the node has drained"), false}
-		case peer.Suspected:
-			return &Refusal{Abort(Suspected, b.Node, "", ""), p.roster.Expected(b.Node)}
-		case peer.Leaving:
-			return &Refusal{Verdict: Abort(Unavailable, b.Node, "", "the node is draining")}
-		default:
-			member, d.Members, p.loads = len(d.Members), append(d.Members, peer.Member), append(p.loads, 0)
+	newcomer := member < 0
+	stateless := !newcomer && d.Members[member].Stateless()
+	var peer Peer
+	if newcomer {
+		var refusal *Refusal
+		peer, refusal = p.findParticipant(b.Node)
+		if refusal != nil {
+			return refusal
 		}
+		stateless = peer.Stateless()
 	}
 	// No sibling could ever report on a resource that a stateless member lacks.
-	if (member == origin || d.Members[member].Stateless()) && !p.serves(b.Node, b.Resource) {
-		if member > 0 && !slices.ContainsFunc(d.Branches, func(s Seat) bool { return s.Member == member }) {
-			d.Members, p.loads = d.Members[:member], p.loads[:member]
-		}
+	if (member == origin || stateless) && !p.serves(b.Node, b.Resource) {
 		return p.refuseUnoffered(b.Node, b.Resource)
 	}
-	if p.loads[member] += len(b.Payload); p.loads[member] > MaxNodeBytes {
-		return &Refusal{Verdict: Abort(Invalid, b.Node, "", fmt.Sprintf("its payloads are over the limit of %d bytes for one node", MaxNodeBytes))}
+	if newcomer {
+		member = len(d.Members)
+		d.Members = append(d.Members, peer.Member)
+		p.loads = append(p.loads, 0)
+	}
+	p.loads[member] += len(b.Payload)
+	if p.loads[member] > MaxNodeBytes {
+		return refuseForGood(Invalid, b.Node, fmt.Sprintf("its payloads are over the limit of %d bytes for one node", MaxNodeBytes))
 	}
 	d.Branches = append(d.Branches, Seat{member, b.Resource})
 	return nil
+}
+
+// findParticipant returns the member of a name, or why it cannot take part.
+func (p *planner) findParticipant(name string) (Peer, *Refusal) {
+	peer, known := p.roster.Named(name)
+	switch {
+	case !known:
+		return peer, &Refusal{Verdict: Abort(UnknownNode, name, "", ""), Wait: true}
+	case peer.Left:
+		return peer, refuseForGood(Unavailable, name, "the node has drained")
+	case peer.Suspected:
+		return peer, &Refusal{Verdict: Abort(Suspected, name, "", ""), Wait: p.roster.Expected(name)}
+	case peer.Leaving:
+		return peer, refuseForGood(Unavailable, name, "the node is draining")
+	}
+	return peer, nil
 }
 
 // refuseUnserved refuses a branch for Anywhere that no member is known to welcome.
 func (p *planner) refuseUnserved(resource string) *Refusal {
 	// A link brings the long form of a member's offers.
 	unsure := p.roster.UnsureServers(resource)
-	p.work.Watch = append(p.work.Watch, unsure...)
+	for _, log := range unsure {
+		p.watch.add(log)
+	}
 	verdict := Abort(Unavailable, "", resource, "no member that is up has a resource of that name")
 	return &Refusal{Verdict: verdict, Wait: p.roster.Starting() || len(unsure) > 0}
 }
@@ -147,8 +192,8 @@ func (p *planner) refuseUnserved(resource string) *Refusal {
 func (p *planner) refuseUnoffered(name, resource string) *Refusal {
 	r := &Refusal{Verdict: Abort(UnknownResource, name, resource, "")}
 	peer, known := p.roster.Named(name)
-	if known && name != p.cfg.Self.Name && peer.SharesLongOffers() {
-		p.work.Watch = append(p.work.Watch, peer.Log)
+	if known && name != p.cfg.Self.Name && peer.Supports(roster.LongOffers) {
+		p.watch.add(peer.Log)
 		r.Wait = true
 	}
 	return r
@@ -156,7 +201,7 @@ func (p *planner) refuseUnoffered(name, resource string) *Refusal {
 
 func (p *planner) serves(name, resource string) bool {
 	if name == p.cfg.Self.Name {
-		return p.resources[resource] != nil
+		return p.catalog.find(resource) != nil
 	}
 	peer, _ := p.roster.Named(name)
 	return resource == NoOp || peer.Offers.Has(roster.Serves(resource))
@@ -176,38 +221,39 @@ func (p *planner) server(resource string) string {
 // welcomes reports whether a member surely has a resource, and takes new work in it.
 func (p *planner) welcomes(name, resource string) bool {
 	if name == p.cfg.Self.Name {
-		own := p.resources[resource]
+		own := p.catalog.find(resource)
 		return own != nil && own.presence == serving
 	}
 	peer, _ := p.roster.Named(name)
 	return peer.Offers.Welcomes(resource)
 }
 
-// seats returns the number of deciders that a new transaction needs, and how
-// many durable members are known and up.
-func (e *env) seats() (seats, known, live int) {
-	known, live = e.roster.Deciders()
-	if seats = 2*e.cfg.Faults + 1; e.cfg.AllowBlocking {
-		// An even number tolerates no more than the odd one below it.
-		seats = min(seats, max(known-1, 0)|1)
-	}
-	return seats, known, live
+// seatCount sets the deciders that a new transaction needs beside those that there are.
+type seatCount struct {
+	needed int
+	// known counts the durable members that can be seated, and live those of them that are up.
+	known, live int
 }
+
+func countSeats(cfg *Config, members *roster.Roster) seatCount {
+	s := seatCount{needed: 2*cfg.Faults + 1}
+	s.known, s.live = members.Deciders()
+	if cfg.AllowBlocking {
+		// An even number tolerates no more than the odd one below it.
+		s.needed = min(s.needed, max(s.known-1, 0)|1)
+	}
+	return s
+}
+
+func (s seatCount) anyEmpty() bool { return s.known < s.needed }
 
 // chooseDeciders adds witnesses until every seat is filled.
 func (p *planner) chooseDeciders() *Refusal {
 	d := &p.draft
-	seats, known, _ := p.seats()
-	if d.Deciders = seats; known < seats {
-		advice := "add a witness (a node with no resources)"
-		// A stateless member needs a durable one even with AllowBlocking.
-		if !p.cfg.AllowBlocking && known > 0 {
-			advice += ", or set AllowBlocking"
-		}
-		if p.cfg.Self.Stateless() {
-			advice = "stateless members do not count: " + advice
-		}
-		return &Refusal{Abort(NoWitness, "", "", fmt.Sprintf("%d of the %d members needed are known: %s", known, seats, advice)), true}
+	seats := countSeats(p.cfg, p.roster)
+	d.Deciders = seats.needed
+	if seats.anyEmpty() {
+		return p.refuseTooFew(seats)
 	}
 	seated := 0
 	for _, m := range d.Members {
@@ -215,27 +261,49 @@ func (p *planner) chooseDeciders() *Refusal {
 			seated++
 		}
 	}
-	live, stateless := min(seated, seats), seated < len(d.Members)
-	var outdated []Member
+	anyStateless := seated < len(d.Members)
+	live := min(seated, seats.needed) // The origin and the participants are up.
+	var tooOld []Member
 	for w := range p.roster.Witnesses {
-		if seated >= seats {
+		if seated >= seats.needed {
 			break
 		}
-		switch {
-		case d.index(w.Log) >= 0:
-		case stateless && w.Wire == 1:
-			outdated = append(outdated, w.Member)
-		default:
-			if d.Members, seated = append(d.Members, w.Member), seated+1; !w.Suspected {
-				live++
-			}
+		if d.index(w.Log) >= 0 {
+			continue
+		}
+		if anyStateless && w.Lacks(roster.StatelessMembers) {
+			tooOld = append(tooOld, w.Member)
+			continue
+		}
+		d.Members = append(d.Members, w.Member)
+		seated++
+		if !w.Suspected {
+			live++
 		}
 	}
 	switch {
-	case 2*live > seats && seated >= seats:
+	case d.isMajority(live) && seated >= seats.needed:
 		return nil
-	case len(outdated) > 0:
-		return &Refusal{Verdict: Abort(Invalid, outdated[0].Name, "", UpgradeIt)}
+	case len(tooOld) > 0:
+		return refuseForGood(Invalid, tooOld[0].Name, UpgradeIt)
 	}
-	return &Refusal{Abort(Unavailable, "", "", fmt.Sprintf("only %d of %d deciders can be reached", live, seats)), p.roster.Expecting()}
+	return p.refuseNoMajority(live)
+}
+
+func (p *planner) refuseNoMajority(live int) *Refusal {
+	detail := fmt.Sprintf("only %d of %d deciders can be reached", live, p.draft.Deciders)
+	return &Refusal{Verdict: Abort(Unavailable, "", "", detail), Wait: p.roster.Expecting()}
+}
+
+func (p *planner) refuseTooFew(seats seatCount) *Refusal {
+	advice := "add a witness (a node with no resources)"
+	// A stateless member needs a durable one even with AllowBlocking.
+	if !p.cfg.AllowBlocking && seats.known > 0 {
+		advice += ", or set AllowBlocking"
+	}
+	if p.cfg.Self.Stateless() {
+		advice = "stateless members do not count: " + advice
+	}
+	detail := fmt.Sprintf("%d of the %d members needed are known: %s", seats.known, seats.needed, advice)
+	return &Refusal{Verdict: Abort(NoWitness, "", "", detail), Wait: true}
 }

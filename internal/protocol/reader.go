@@ -19,8 +19,16 @@ type reader struct {
 }
 
 func (r *reader) require(ok bool, what string) {
-	if !ok && r.err == nil {
-		r.b, r.err = nil, fmt.Errorf("malformed data: %s", what)
+	if !ok {
+		r.fail(fmt.Errorf("malformed data: %s", what))
+	}
+}
+
+// fail ends the reading, unless an earlier error has.
+func (r *reader) fail(err error) {
+	if r.err == nil {
+		r.b = nil
+		r.err = err
 	}
 }
 
@@ -65,14 +73,16 @@ func (r *reader) view(limit int, what string) []byte {
 func (r *reader) string(limit int, what string) string { return string(r.view(limit, what)) }
 
 func (r *reader) bytes(limit int, what string) []byte {
-	if v := r.view(limit, what); len(v) > 0 {
-		return slices.Clone(v)
+	v := r.view(limit, what)
+	if len(v) == 0 {
+		return nil
 	}
-	return nil
+	return slices.Clone(v)
 }
 
 func (r *reader) random() uint64 {
-	if r.require(len(r.b) >= 8, "cut short in an identity"); r.err != nil {
+	r.require(len(r.b) >= 8, "cut short in an identity")
+	if r.err != nil {
 		return 0
 	}
 	v := binary.BigEndian.Uint64(r.b)
@@ -104,7 +114,8 @@ func (r *reader) decision() Verdict {
 }
 
 func (r *reader) acceptance() (a qc.Acceptance[Outcome]) {
-	if a.Valid = r.bool(); !a.Valid {
+	a.Valid = r.bool()
+	if !a.Valid {
 		return a
 	}
 	a.Ballot = qc.Ballot(r.uint("ballot"))
@@ -134,7 +145,8 @@ func (r *reader) runs() (s Runs) {
 		gap := r.upTo(txn.MaxSeq, "run")
 		first := last + gap
 		last = first + r.upTo(txn.MaxSeq, "run")
-		if r.require(last <= txn.MaxSeq && (i == 0 || gap > 1), "runs out of order"); r.err != nil {
+		r.require(last <= txn.MaxSeq && (i == 0 || gap > 1), "runs out of order")
+		if r.err != nil {
 			return nil
 		}
 		s = append(s, txn.Run{First: first, Last: last})
@@ -164,9 +176,13 @@ func (r *reader) endings() (list []Ending) {
 // Decoder decodes messages and records. What it returns shares no memory
 // with its input. The zero Decoder is ready, and serves one goroutine at a time.
 type Decoder struct {
-	descriptors      descriptors
-	last             *Descriptor
-	message          Message
-	glossary         *DescriptorCache // of the batch in hand
+	descriptors descriptors
+	// last is the descriptor that a ditto stands for.
+	last *Descriptor
+	// message is kept for its memory.
+	message Message
+	// cache is that of the batch in hand, or nil.
+	cache *DescriptorCache
+	// missedDefinition says that the batch has referred to a descriptor that never came.
 	missedDefinition bool
 }

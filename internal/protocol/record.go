@@ -38,11 +38,6 @@ const (
 	lastRecord        = FormatRecord
 )
 
-// LogVersion is the version of the records that a node writes.
-const LogVersion = 2
-
-var formatRecord = Record{Kind: FormatRecord, Tx: ID{Seq: LogVersion}}
-
 var recordNames = [...]string{
 	"?", "vote", "ballot", "decision", "applied", "floor", "outcome", "outcomes", "kept", "member", "left", "evictions",
 	"endings", "adopted", "adoptions", "drained", "format",
@@ -75,7 +70,9 @@ func (r *Record) AppendTo(b []byte) []byte {
 	}
 	switch r.Kind {
 	case VoteRecord:
-		b = appendBytes(appendPayloads(appendVerdict(b, r.Verdict), r.Payloads), r.Trace)
+		b = appendVerdict(b, r.Verdict)
+		b = appendPayloads(b, r.Payloads)
+		b = appendBytes(b, r.Trace)
 	case StateRecord:
 		b = appendAcceptance(binary.AppendUvarint(b, uint64(r.State.Promised)), r.State.Accepted)
 	case DecisionRecord, OutcomeRecord, AdoptedRecord:
@@ -87,7 +84,9 @@ func (r *Record) AppendTo(b []byte) []byte {
 	case KeptRecord:
 		b = appendRandom(appendVerdict(b, r.Verdict), r.Peer.Log)
 	case PeerRecord, LeftRecord, DrainedRecord:
-		b = binary.AppendUvarint(appendString(appendMember(b, r.Peer.Member), r.Peer.Addr), r.Peer.Synced)
+		b = appendMember(b, r.Peer.Member)
+		b = appendString(b, r.Peer.Addr)
+		b = binary.AppendUvarint(b, r.Peer.Synced)
 	case EvictionsRecord:
 		b = appendEvictions(b, r.Evicted)
 	case EndingsRecord:
@@ -118,7 +117,9 @@ func (r *reader) record(d *Decoder) Record {
 			r.err = fmt.Errorf("its records are of version %d, and this program reads up to %d", rec.Tx.Seq, LogVersion)
 		}
 	case VoteRecord:
-		rec.Verdict, rec.Payloads, rec.Trace = r.decision(), r.payloads(), r.bytes(MaxTrace, "trace length")
+		rec.Verdict = r.decision()
+		rec.Payloads = r.payloads()
+		rec.Trace = r.bytes(MaxTrace, "trace length")
 	case StateRecord:
 		rec.State = qc.State[Outcome]{Promised: qc.Ballot(r.uint("ballot")), Accepted: r.acceptance()}
 	case DecisionRecord, OutcomeRecord, AdoptedRecord:
@@ -126,10 +127,12 @@ func (r *reader) record(d *Decoder) Record {
 	case FloorRecord:
 		rec.Runs = r.runs()
 	case PageRecord, AdoptedPageRecord:
-		rec.Age, rec.Cells = time.Duration(r.upTo(maxTimeout, "age")), r.bytes(archive.PageBytes, "page length")
+		rec.Age = time.Duration(r.upTo(maxTimeout, "age"))
+		rec.Cells = r.bytes(archive.PageBytes, "page length")
 		r.require(len(rec.Cells) == 1 || len(rec.Cells) == archive.PageBytes, "a page of the wrong size")
 	case KeptRecord:
-		rec.Verdict, rec.Peer = r.decision(), &Peer{Member: Member{Log: r.random()}}
+		rec.Verdict = r.decision()
+		rec.Peer = &Peer{Member: Member{Log: r.random()}}
 	case PeerRecord, LeftRecord, DrainedRecord:
 		rec.Peer = &Peer{Member: r.member(), Addr: r.string(maxAddr, "address"), Synced: r.uint("position")}
 	case EvictionsRecord:
@@ -148,13 +151,14 @@ func appendRecords(b []byte, list []Record) []byte {
 	return b
 }
 
-// maxParcel bounds the records in a message.
-const maxParcel = roster.Max
+// maxRecords bounds the records in a message.
+const maxRecords = roster.Max
 
 // records reads records of some kinds, none of which has a descriptor.
 func (r *reader) records(kinds ...RecordKind) (list []Record) {
-	for n := r.count(maxParcel, "number of records"); n > 0; n-- {
-		if r.require(len(r.b) > 0 && slices.Contains(kinds, RecordKind(r.b[0])), "a record that does not belong"); r.err != nil {
+	for range r.count(maxRecords, "number of records") {
+		r.require(len(r.b) > 0 && slices.Contains(kinds, RecordKind(r.b[0])), "a record that does not belong")
+		if r.err != nil {
 			return nil
 		}
 		list = append(list, r.record(nil))

@@ -6,103 +6,115 @@ import (
 	"slices"
 
 	"github.com/nbac/nbac/internal/protocol/archive"
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
-// Start starts a boot from the records in its log, which must all be on disk.
-func Start(cfg Config, log []Record) (*Node, error) {
-	n := newNode(cfg)
-	for i := range log {
-		if err := n.replay(&log[i]); err != nil {
-			return nil, fmt.Errorf("record %d of the log, about transaction %v: %w", i+1, log[i].Tx, err)
-		}
-	}
-	if n.evictions.has(cfg.Self.Log) {
-		return nil, ErrEvicted
-	}
-	if !slices.ContainsFunc(log, func(r Record) bool { return r.Kind == FormatRecord }) {
-		n.write(formatRecord, ride)
-	}
-	n.txs.dropViews()
-	n.archive.DropNews() // they came from the log
-	n.txs.each(func(t *tx) {
-		if n.archive.Finished(t.id) && n.finished(t) {
-			n.txs.remove(t)
-		}
-	})
-	if err := n.recoverResources(); err != nil {
-		return nil, err
-	}
-	n.txs.each(func(t *tx) {
-		if t.votedYes() && t.decider() {
-			t.mark(t.self, VotedYes)
-		}
-		n.recall(t)
-		for _, m := range t.desc.Members {
-			if m.Stateless() && !t.decided() { // gossip tells nothing of those that died meanwhile
-				n.roster.Expect(m)
-			}
-		}
-		n.watch(t)
-		n.hurry(t)
-		n.progress(t)
-	})
-	return n, n.halted
+// recovery builds a node's state from its log, and a shorter log from its state
+// (checkpoint.go). The two are inverses: whatever one learns to keep, the other
+// has to learn too.
+type recovery struct {
+	cfg         *Config
+	clock       *clock
+	log         *logWriter
+	txs         *table
+	roster      *roster.Roster
+	archive     *archive.Archive
+	catalog     *catalog
+	evictions   *evictions
+	floors      *floors
+	participant *participant
+	decider     *decider
+	learner     *learner
+	forgetter   *forgetter
+	driver      *driver
 }
 
-func (n *Node) replay(r *Record) error {
-	switch r.Kind {
+// restore reads the log, and takes up each transaction where it was left.
+func (r *recovery) restore(log []Record) error {
+	for i := range log {
+		if err := r.replay(&log[i]); err != nil {
+			return fmt.Errorf("record %d of the log, about transaction %v: %w", i+1, log[i].Tx, err)
+		}
+	}
+	if r.evictions.has(r.cfg.Self.Log) {
+		return ErrEvicted
+	}
+	if !slices.ContainsFunc(log, func(rec Record) bool { return rec.Kind == FormatRecord }) {
+		r.log.write(formatRecord, lazily)
+	}
+	r.txs.dropViews()
+	r.archive.DropNews() // They came from the log.
+	for t := range r.txs.all {
+		if r.archive.Finished(t.id) && r.forgetter.finished(t) {
+			r.txs.remove(t)
+		}
+	}
+	if err := r.catalog.recoverAtStart(); err != nil {
+		return err
+	}
+	r.txs.each(r.resume)
+	return nil
+}
+
+// resume takes up a transaction that the log has left open.
+func (r *recovery) resume(t *tx) {
+	if t.votedYes() && t.isDecider() {
+		t.mark(t.self, VotedYes)
+	}
+	r.learner.recall(t)
+	// Gossip tells nothing of the stateless members that died meanwhile.
+	for _, m := range t.desc.Members {
+		if m.Stateless() && !t.decided() {
+			r.roster.Expect(m)
+		}
+	}
+	r.driver.revisit(t)
+}
+
+func (r *recovery) replay(rec *Record) error {
+	switch rec.Kind {
 	case FormatRecord:
 	case FloorRecord:
-		n.archive.Bury(r.Tx.Boot, r.Runs...)
+		r.archive.Bury(rec.Tx.Boot, rec.Runs...)
 	case OutcomeRecord:
-		n.archive.Retain(archive.Usual, r.Tx, r.Verdict, 0)
+		r.archive.Retain(archive.Usual, rec.Tx, rec.Verdict, 0)
 	case AdoptedRecord:
-		n.archive.Retain(archive.Adopted, r.Tx, r.Verdict, 0)
+		r.archive.Retain(archive.Adopted, rec.Tx, rec.Verdict, 0)
 	case EndingsRecord:
-		n.floors.retain(r.Tx.Boot, r.Endings)
+		r.floors.retain(rec.Tx.Boot, rec.Endings)
 	case PageRecord, AdoptedPageRecord:
-		n.archive.Merge(pageOf(r, 0))
+		r.archive.Merge(pageOf(rec, 0))
 	case KeptRecord:
-		n.archive.Keep(r.Tx, r.Verdict, r.Peer.Log)
+		r.archive.Keep(rec.Tx, rec.Verdict, rec.Peer.Log)
 	case PeerRecord, LeftRecord, DrainedRecord:
-		n.roster.Restore(peerOf(r))
+		r.roster.Restore(peerOf(rec))
 	case EvictionsRecord:
-		for _, e := range r.Evicted {
-			n.evictions.note(e)
+		for _, e := range rec.Evicted {
+			r.evictions.note(e)
 		}
 	default:
-		return n.replayTx(r)
+		return r.replayTx(rec)
 	}
 	return nil
 }
 
-func (n *Node) replayTx(r *Record) error {
-	t := n.txs.find(r.Tx)
+func (r *recovery) replayTx(rec *Record) error {
+	t := r.txs.find(rec.Tx)
 	if t == nil {
-		if r.Desc == nil || r.Desc.index(n.cfg.Self.Log) < 0 {
+		if rec.Desc == nil || rec.Desc.index(r.cfg.Self.Log) < 0 {
 			return errors.New("no descriptor names this log")
 		}
-		t = n.open(r.Tx, r.Desc)
+		t = r.driver.open(rec.Tx, rec.Desc)
 		t.logged = true
 	}
-	switch r.Kind {
+	switch rec.Kind {
 	case VoteRecord:
-		n.votes++
-		t.vote, t.order, t.trace = r.Verdict, n.votes, r.Trace
-		if t.votedYes() && len(r.Payloads) != len(t.branches) {
-			return errors.New("its payloads do not fit its descriptor")
-		}
-		for i := range min(len(r.Payloads), len(t.branches)) {
-			t.branches[i].payload = r.Payloads[i]
-		}
-		if t.settles(t.vote) {
-			n.learn(t, t.vote)
-		}
+		return r.replayVote(t, rec)
 	case StateRecord:
-		n.startQC(t, r.State)
-		t.enlisted = t.desc.stateless
+		r.decider.resume(t, rec.State)
+		t.asDecider.enlisted = t.desc.stateless
 	case DecisionRecord:
-		n.learn(t, r.Verdict)
+		r.learner.learn(t, rec.Verdict)
 	case AppliedRecord:
 		t.setApplied()
 		t.mark(t.self, IsDone)
@@ -110,32 +122,18 @@ func (n *Node) replayTx(r *Record) error {
 	return nil
 }
 
-// recoverResources hands each resource the branches whose locks it must take again.
-func (n *Node) recoverResources() error {
-	open := make(map[*resource][]Call)
-	for _, t := range n.txs.inVoteOrder() {
-		for i := range t.branches {
-			switch b := &t.branches[i]; {
-			case !t.votedYes() || t.applied:
-			case b.resource == nil && n.cfg.AddsResources:
-				// The branch waits for AddResource, which gives it to Recover.
-				name := t.desc.Branches[b.index].Resource
-				if n.resources[name] == nil {
-					n.resources[name] = &resource{Resource: Resource{Name: name}, presence: missing}
-				}
-				b.resource = n.resources[name]
-				b.count()
-			case b.resource == nil:
-				return fmt.Errorf("the log holds an open branch of resource %q (transaction %v), which is not configured",
-					t.desc.Branches[b.index].Resource, t.id)
-			case t.verdict.Outcome != Aborted:
-				b.count()
-				open[b.resource] = append(open[b.resource], n.callFor(t, b, OpRecover))
-			}
-		}
+func (r *recovery) replayVote(t *tx, rec *Record) error {
+	r.participant.noteVote(t, rec.Verdict)
+	t.trace = rec.Trace
+	branches := t.asParticipant.branches
+	if t.votedYes() && len(rec.Payloads) != len(branches) {
+		return errors.New("its payloads do not fit its descriptor")
 	}
-	for _, r := range n.cfg.Resources {
-		n.work.Calls = append(n.work.Calls, Call{Op: OpRecover, Resource: r.Name, Open: open[n.resources[r.Name]]})
+	for i := range min(len(rec.Payloads), len(branches)) {
+		branches[i].payload = rec.Payloads[i]
+	}
+	if t.settles(rec.Verdict) {
+		r.learner.learn(t, rec.Verdict)
 	}
 	return nil
 }

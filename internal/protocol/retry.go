@@ -1,146 +1,260 @@
 package protocol
 
+import (
+	"time"
+
+	"github.com/nbac/nbac/internal/protocol/pace"
+	"github.com/nbac/nbac/internal/protocol/quiescent"
+	"github.com/nbac/nbac/internal/protocol/roster"
+)
+
 // maxBackoff caps the doubling of Config.Retry.
 const maxBackoff = 3
 
-// due takes a transaction whose time for a retry has come. After the first it
-// has to wait its turn, so that traffic does not grow with what is stuck.
-func (n *Node) due(t *tx) {
-	if t.tries == 0 {
-		n.retry(t)
+// pacing says how a record stands with the limit on the rate of retries. It
+// starts again when the record is decided.
+type pacing uint8
+
+const (
+	neverQueued pacing = iota // It has had at most its first retry, which is not limited.
+	queued                    // A retry is due, and waits for its turn.
+	wasQueued                 // It has had a turn, so its success earns others one.
+)
+
+// retryState is what the retrier keeps in each record.
+type retryState struct {
+	// at is when the next retry is due.
+	at     time.Duration
+	pacing pacing
+	// backoff counts the retries since there was news of a member, and doubles the wait.
+	backoff int
+	// tries counts them since the record was opened, or decided.
+	tries int
+	// lastTry is the point among heartbeats of the last retry.
+	lastTry quiescent.Mark
+	// asking says that the cluster is being asked for the outcome.
+	asking bool
+	// search says how far the node has come in looking for an outcome that it has missed.
+	search searchState
+	// missedAt is when it found that it had.
+	missedAt time.Duration
+}
+
+// retrier makes up for lost messages. Links keep nothing: what is sent again
+// comes from the record, and goes only to members whose heartbeat counter has
+// risen since the last try. So a dead member draws no traffic. After its first
+// retry a record has to wait its turn, so traffic does not grow with what is stuck.
+type retrier struct {
+	cfg       *Config
+	clock     *clock
+	gate      *gate
+	alarms    *alarms
+	txs       *table
+	roster    *roster.Roster
+	catalog   *catalog
+	evictions *evictions
+	inquiries *inquiries
+	floors    *floors
+	decider   *decider
+
+	// Each kind of record has a queue of its own, so that neither holds up the other.
+	undecided, decided pace.Queue[*tx]
+}
+
+func (r *retrier) queueOf(t *tx) *pace.Queue[*tx] {
+	if t.decided() {
+		return &r.decided
+	}
+	return &r.undecided
+}
+
+func (r *retrier) next() time.Duration { return min(r.undecided.Next(), r.decided.Next()) }
+
+// onDue takes a transaction whose time for a retry has come.
+func (r *retrier) onDue(t *tx) {
+	if t.retry.tries == 0 {
+		r.retry(t)
 		return
 	}
-	if t.retryAt = never; !t.queued {
-		t.queued, t.paced, t.lined = true, true, true
-		n.retries[t.lane()].Push(t, t.tries)
+	t.retry.at = never
+	if t.retry.pacing != queued {
+		t.retry.pacing = queued
+		r.queueOf(t).Push(t, t.retry.tries)
 	}
 }
 
-func (t *tx) lane() int {
-	if t.decided() {
-		return 1
-	}
-	return 0
-}
-
-// takeTurns retries the transactions whose turn it is.
-func (n *Node) takeTurns() {
-	for lane := range n.retries {
-		q := &n.retries[lane]
-		for t, ok := q.Pop(n.now); ok; t, ok = q.Pop(n.now) {
-			if t.gone || t.lane() != lane || n.halted != nil {
+// turns yields the transactions whose turn to be retried has come.
+func (r *retrier) turns(yield func(*tx) bool) {
+	for _, q := range [...]*pace.Queue[*tx]{&r.undecided, &r.decided} {
+		for {
+			t, ok := q.Pop(r.clock.now)
+			if !ok {
+				break
+			}
+			// A record stays in a queue when it is decided or forgotten.
+			if t.entry.removed || r.queueOf(t) != q || r.alarms.err() != nil {
 				q.Refund()
 				continue
 			}
-			t.queued = false
-			n.retry(t)
-			n.progress(t)
+			t.retry.pacing = wasQueued
+			if !yield(t) {
+				return
+			}
 		}
 	}
 }
 
-// retry makes up for lost messages. Links keep nothing: what is sent again
-// comes from the record, and goes only to members whose heartbeat counter has
-// risen since the last try. So a dead member draws no traffic.
-func (n *Node) retry(t *tx) {
-	t.retryAt = n.now + n.cfg.Retry<<min(t.retries, maxBackoff)
-	if t.missed() && !n.ballotPossible(t) {
-		n.searchForOutcome(t)
-	} else if !t.decided() {
-		n.press(t)
-	} else if !n.collect(t) {
-		t.retryAt = never // until there is news of a member
+// hurry brings t's next retry forward to now.
+func (r *retrier) hurry(t *tx) {
+	t.retry.backoff = 0
+	t.retry.at = r.clock.now
+	if t.missed() {
+		t.retry.search = searchActive
 	}
-	t.tried = n.roster.Heartbeats.Mark()
-	t.retries++
-	t.tries++
 }
 
-func (n *Node) stirred(t *tx, member int) bool {
-	return member != t.self && n.roster.Heartbeats.Risen(t.desc.Members[member].Log, t.tried)
+// onDecided starts t's retries afresh, since they now seek the participants' Done.
+func (r *retrier) onDecided(t *tx) {
+	if t.retry.pacing != neverQueued {
+		r.undecided.Succeeded()
+	}
+	t.retry.pacing = neverQueued
+	t.retry.backoff = 0
+	t.retry.tries = 0
+	t.retry.at = r.clock.now + r.waitForDone(t)
 }
 
-// press seeks the decision.
-func (n *Node) press(t *tx) {
-	n.widen(t)
-	departed := false
+// waitForDone returns how long a record that has just been decided waits before it asks.
+func (r *retrier) waitForDone(t *tx) time.Duration {
+	switch {
+	case t.fs.Red() && t.desc.stateless && t.isDecider():
+		return 0 // Locks may be waiting for an adopter.
+	case t.begunHere:
+		return r.cfg.Retry
+	case t.fs.Red():
+		// The origin may be dead, so ask while those that can answer are still there.
+		return 2 * r.cfg.Linger
+	default:
+		// The origin asks first. If it lives, its floor spares the others from asking.
+		return 3 * r.cfg.Retry
+	}
+}
+
+func (r *retrier) onForget(t *tx) {
+	if t.retry.pacing != neverQueued {
+		r.queueOf(t).Succeeded()
+	}
+}
+
+// retry sends again whatever t is waiting for an answer to.
+func (r *retrier) retry(t *tx) {
+	t.retry.at = r.clock.now + r.cfg.Retry<<min(t.retry.backoff, maxBackoff)
+	switch {
+	case t.beyondBallots(r.roster):
+		r.searchForOutcome(t)
+	case !t.decided():
+		r.seekDecision(t)
+	default:
+		hopeful := r.seekDone(t)
+		if !hopeful {
+			t.retry.at = never // Only news of a member can help.
+		}
+	}
+	t.retry.lastTry = r.roster.Heartbeats.Mark()
+	t.retry.backoff++
+	t.retry.tries++
+}
+
+// showedLife reports whether another member's heartbeat counter has risen since t's last retry.
+func (r *retrier) showedLife(t *tx, member int) bool {
+	return member != t.self && r.roster.Heartbeats.Risen(t.desc.Members[member].Log, t.retry.lastTry)
+}
+
+// seekDecision repeats what this node has said, and asks others to do the same.
+func (r *retrier) seekDecision(t *tx) {
+	t.widen(r.gate)
+	anyDeparted := false
 	for member, m := range t.desc.Members {
-		if n.stirred(t, member) && (t.decider() || t.desc.Rank(member) >= 0 || member == origin && !t.asked) {
-			n.offer(t, member)
-			n.send(t, member, &Message{Kind: Ask})
+		hasOurPayloads := member == origin && !t.hasPayloads()
+		canHelp := t.isDecider() || t.desc.Rank(member) >= 0 || hasOurPayloads
+		if canHelp && r.showedLife(t, member) {
+			r.repeatTo(t, member)
+			r.gate.send(t, member, &Message{Kind: Ask})
 		}
-		departed = departed || !m.Stateless() && n.departed(m)
+		if !m.Stateless() && r.evictions.departed(m) {
+			anyDeparted = true
+		}
 	}
 	// One that has left has handed the outcome on, if it had it.
-	if departed && t.tries > 0 {
-		n.askCluster(t)
+	if anyDeparted && t.retry.tries > 0 {
+		r.askCluster(t)
 	}
 }
 
 // askCluster asks every durable member for t's outcome, unless that is under way.
-func (n *Node) askCluster(t *tx) {
-	if !t.asking {
-		t.asking = true
-		n.inquiries.ask(inquiry{purpose: forRecord, Report: Report{Tx: t.id}})
+func (r *retrier) askCluster(t *tx) {
+	if !t.retry.asking {
+		t.retry.asking = true
+		r.inquiries.ask(inquiry{purpose: forRecord, Report: Report{Tx: t.id}})
 	}
 }
 
-// collect seeks the participants' Done. It reports whether any may yet come.
-func (n *Node) collect(t *tx) (hopeful bool) {
-	var askDeciders bool
+// seekDone asks the participants for their Done. It reports whether any may yet come.
+func (r *retrier) seekDone(t *tx) (hopeful bool) {
+	askDeciders := false
+	early := t.retry.backoff < maxBackoff
 	for _, p := range t.desc.participants {
-		switch m := t.desc.Members[p]; {
-		case p == t.self || !n.awaited(t, p):
-		case n.roster.Trusted(m):
+		m := t.desc.Members[p]
+		switch {
+		case p == t.self || !r.evictions.awaited(t, p):
+		case r.roster.Trusted(m):
 			hopeful = true
-		case m.Stateless() && (t.decider() || t.retries >= maxBackoff):
-			hopeful = n.seekAdopters(t, p) || hopeful
-		case t.retries < maxBackoff && (m.Stateless() || !n.began(t)):
-			// They may have had its Done. And they have the first chance to find
-			// an adopter, as they can keep the outcome.
-			askDeciders, hopeful = true, true
+		case m.Stateless() && (t.isDecider() || !early):
+			found := r.seekAdopters(t, p)
+			hopeful = hopeful || found
+		case early && (m.Stateless() || !t.begunHere):
+			// The deciders may have had its Done. And they have the first chance
+			// to find an adopter, as they can keep the outcome.
+			askDeciders = true
+			hopeful = true
 		}
 	}
 	for member := range t.desc.Members {
-		decider := askDeciders && t.desc.Rank(member) >= 0
+		owesDone := t.desc.Participates(member) && r.evictions.awaited(t, member)
+		mayHaveHeard := askDeciders && t.desc.Rank(member) >= 0
 		// If the origin has finished, its answer saves asking the rest.
-		if n.stirred(t, member) && (decider || t.desc.Participates(member) && n.awaited(t, member) || member == origin && t.retries == 0) {
-			n.send(t, member, &Message{Kind: Decided, Verdict: t.verdict})
+		mayHaveFinished := member == origin && t.retry.backoff == 0
+		worthAsking := owesDone || mayHaveHeard || mayHaveFinished
+		if worthAsking && r.showedLife(t, member) {
+			r.gate.send(t, member, &Message{Kind: Decided, Verdict: t.verdict})
 		}
 	}
 	return hopeful
 }
 
-func (n *Node) onAsk(t *tx, sender int) {
+// onAsk answers another member's retry.
+func (r *retrier) onAsk(t *tx, sender int) {
 	if t.decided() {
-		n.send(t, sender, &Message{Kind: Decided, Verdict: t.verdict})
+		r.gate.send(t, sender, &Message{Kind: Decided, Verdict: t.verdict})
 		return
 	}
-	n.widen(t)
-	n.offer(t, sender)
-	t.qc.Repeat(t.process(sender), &n.qcOut)
-	n.carry(t)
+	t.widen(r.gate)
+	r.repeatTo(t, sender)
+	r.decider.repeat(t, sender)
 }
 
-// offer repeats a participant's vote to a decider, or asks the origin for the
+// repeatTo repeats this node's Enlisted or its vote, or asks the origin for the
 // payloads. Those can be large, so they are never sent again unasked.
-func (n *Node) offer(t *tx, member int) {
-	if t.enlisted && t.desc.Participates(member) && t.desc.Members[member].Stateless() && !t.has(member, VotedYes) {
-		n.send(t, member, &Message{Kind: Enlisted})
+func (r *retrier) repeatTo(t *tx, member int) {
+	awaitsEnlisted := t.desc.Participates(member) && t.desc.Members[member].Stateless() && !t.has(member, VotedYes)
+	if t.asDecider.enlisted && awaitsEnlisted {
+		r.gate.send(t, member, &Message{Kind: Enlisted})
 	}
+	needsPayloads := t.isParticipant() && !t.voted() && !t.hasPayloads()
 	switch {
 	case t.voted() && t.desc.Rank(member) >= 0:
-		n.send(t, member, &Message{Kind: Vote, Verdict: t.vote})
-	case t.participant() && !t.voted() && !t.asked && member == origin:
-		n.send(t, member, &Message{Kind: Want})
-	}
-}
-
-// hurry brings t's next retry forward to now.
-func (n *Node) hurry(t *tx) {
-	t.retries = 0
-	t.retryAt = n.now
-	if t.missed() {
-		t.search = searchActive
+		r.gate.send(t, member, &Message{Kind: Vote, Verdict: t.asParticipant.vote})
+	case needsPayloads && member == origin:
+		r.gate.send(t, member, &Message{Kind: Want})
 	}
 }

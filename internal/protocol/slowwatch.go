@@ -1,7 +1,6 @@
 package protocol
 
 import (
-	"maps"
 	"slices"
 	"time"
 )
@@ -10,7 +9,11 @@ import (
 // be decided. This node may have nothing to send them until one fails, and
 // without a link in use their failure would be noticed late.
 type slowWatch struct {
-	*env
+	cfg     *Config
+	clock   *clock
+	txs     *table
+	watched sink[uint64]
+
 	// at is when to look next.
 	at time.Duration
 	// roundAt is when to look at every shape again. Until then only fresh ones
@@ -23,11 +26,13 @@ type slowWatch struct {
 // note takes a shape that has come into doubt.
 func (w *slowWatch) note(d *Descriptor) {
 	w.fresh = append(w.fresh, d)
-	w.at = min(w.at, w.now+w.cfg.Patience)
+	w.at = min(w.at, w.clock.now+w.cfg.Patience)
 }
 
+func (w *slowWatch) next() time.Duration { return w.at }
+
 func (w *slowWatch) advance() {
-	if w.now < w.at {
+	if w.clock.now < w.at {
 		return
 	}
 	oldest := w.txs.oldestUndecided()
@@ -35,13 +40,13 @@ func (w *slowWatch) advance() {
 	case oldest == nil:
 		w.at = never
 		w.roundAt = 0
-	case w.now < oldest.born+w.cfg.Patience:
+	case w.clock.now < oldest.born+w.cfg.Patience:
 		w.at = oldest.born + w.cfg.Patience
 		w.roundAt = 0
 	default:
-		if w.now >= w.roundAt {
-			w.fresh = slices.Collect(maps.Keys(w.txs.shapes))
-			w.roundAt = w.now + w.cfg.Retry
+		if w.clock.now >= w.roundAt {
+			w.fresh = slices.Collect(w.txs.descriptors())
+			w.roundAt = w.clock.now + w.cfg.Retry
 		}
 		w.at = w.roundAt
 		w.watch(w.fresh)
@@ -53,9 +58,8 @@ func (w *slowWatch) advance() {
 func (w *slowWatch) watch(shapes []*Descriptor) {
 	logs := make(map[uint64]bool)
 	for _, d := range shapes {
-		shape := w.txs.shapes[d]
 		decider := d.Rank(d.index(w.cfg.Self.Log)) >= 0
-		if shape == nil || shape.undecided == 0 || !decider {
+		if !decider || !w.txs.inDoubt(d) {
 			continue
 		}
 		for _, m := range d.Members {
@@ -63,5 +67,7 @@ func (w *slowWatch) watch(shapes []*Descriptor) {
 		}
 	}
 	delete(logs, w.cfg.Self.Log)
-	w.work.Watch = slices.AppendSeq(w.work.Watch, maps.Keys(logs))
+	for log := range logs {
+		w.watched.add(log)
+	}
 }

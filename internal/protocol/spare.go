@@ -14,69 +14,66 @@ func (d *Descriptor) active(member int) bool {
 	return rank >= 0 && rank <= d.Deciders/2
 }
 
-// widen brings in the spare deciders.
-func (n *Node) widen(t *tx) {
-	if t.wide || t.decided() {
+// widen brings in the spare deciders, and sends them the Yes that they have not had.
+func (t *tx) widen(g *gate) {
+	if t.wide() || t.decided() {
 		return
 	}
-	t.wide = true
+	t.audience = withSpares
+	if !t.votedYes() {
+		return
+	}
 	for _, member := range t.desc.deciders {
-		if t.votedYes() && member != t.self && !t.desc.active(member) {
-			n.send(t, member, &Message{Kind: Vote, Verdict: t.vote})
+		if member != t.self && !t.desc.active(member) {
+			g.send(t, member, &Message{Kind: Vote, Verdict: t.asParticipant.vote})
 		}
 	}
 }
 
-// callSpares is the origin's answer to transactions that are slower than
-// usual, so that one slow disk does not set the pace.
-func (n *Node) callSpares() {
-	for n.spares.next() <= n.now {
-		t := n.txs.find(n.spares.pop())
-		if t == nil || t.decided() || t.wide {
-			continue
-		}
-		n.widen(t)
-		for member := 1; member < len(t.desc.Members); member++ {
-			n.send(t, member, &Message{Kind: Ask})
-		}
-	}
-}
-
-// stopwatch follows how long this boot's transactions take to be decided, as
+// spareTimer follows how long this boot's transactions take to be decided, as
 // TCP follows a round trip, and says when one has taken too long.
-type stopwatch struct {
-	least, most     time.Duration // of the wait
+type spareTimer struct {
+	// least and most bound the wait.
+	least, most time.Duration
+	// mean and deviation are moving averages of the time to a decision.
 	mean, deviation time.Duration
-	running         []lap // the oldest first
+	// running has the transactions that are being timed, the oldest first.
+	running []timedTx
 }
 
-type lap struct {
-	tx    ID
+type timedTx struct {
+	id    ID
 	began time.Duration
 }
 
-func (s *stopwatch) start(t *tx) { s.running = append(s.running, lap{tx: t.id, began: t.born}) }
+func (s *spareTimer) start(t *tx) { s.running = append(s.running, timedTx{id: t.id, began: t.born}) }
 
-func (s *stopwatch) next() time.Duration {
+// next returns when the oldest transaction will have taken too long.
+func (s *spareTimer) next() time.Duration {
 	if len(s.running) == 0 {
 		return never
 	}
-	return s.running[0].began + min(max(2*s.mean+4*s.deviation, s.least), s.most)
+	wait := 2*s.mean + 4*s.deviation
+	return s.running[0].began + min(max(wait, s.least), s.most)
 }
 
-func (s *stopwatch) pop() (id ID) {
-	id, s.running = s.running[0].tx, s.running[1:]
+// pop stops timing the oldest transaction, and returns it.
+func (s *spareTimer) pop() ID {
+	id := s.running[0].id
+	s.running = s.running[1:]
 	return id
 }
 
 // stop takes a transaction that has been decided. If a spare has helped, its
 // time is left out, or a slow decider would raise the wait that makes up for it.
-func (s *stopwatch) stop(t *tx, now time.Duration) {
-	if len(s.running) > 0 && s.running[0].tx == t.id {
+func (s *spareTimer) stop(t *tx, now time.Duration) {
+	if len(s.running) > 0 && s.running[0].id == t.id {
 		s.pop()
 	}
-	if sample := min(now-t.born, s.most); !t.spared {
-		s.deviation += (max(sample-s.mean, s.mean-sample) - s.deviation) / 256
-		s.mean += (sample - s.mean) / 64
+	if t.asOrigin.spareHeard {
+		return
 	}
+	sample := min(now-t.born, s.most)
+	s.deviation += ((sample - s.mean).Abs() - s.deviation) / 256
+	s.mean += (sample - s.mean) / 64
 }

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"slices"
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
@@ -28,141 +29,190 @@ type ResourceStatus struct {
 	Orphans         []Key // that the last sweep could not resolve
 }
 
+// Status answers questions about a Node, and changes nothing that it would act on.
+type Status struct{ node *Node }
+
 // Counters returns the counts of events.
-func (n Status) Counters() Counters { return n.counts }
+func (s Status) Counters() Counters { return *s.node.counts }
 
 // Open returns how many records the node holds, how many of them are
 // undecided, and the age of the oldest of those. Like Transactions, it leaves out
 // the finished transactions whose outcomes the node has missed.
-func (n Status) Open() (records, undecided int, oldest time.Duration) {
-	if t := n.txs.oldestUndecided(); t != nil {
-		oldest = n.now - t.born
+func (s Status) Open() (records, undecided int, oldest time.Duration) {
+	records, undecided = s.node.txs.counts()
+	t := s.node.txs.oldestUndecided()
+	if t != nil {
+		oldest = s.node.clock.now - t.born
 	}
-	return n.txs.len() - n.txs.missed, n.txs.undecided, oldest
+	return records, undecided, oldest
 }
 
 // OpenIDs yields the transactions that the node holds a record of.
-func (n Status) OpenIDs(yield func(ID) bool) {
-	for t := range n.txs.all {
+func (s Status) OpenIDs(yield func(ID) bool) {
+	for t := range s.node.txs.all {
 		if !yield(t.id) {
 			return
 		}
 	}
 }
 
+// Needed yields the transactions whose records keep a draining node from leaving.
+func (s Status) Needed(yield func(ID) bool) {
+	for t := range s.node.txs.all {
+		if s.node.drainer.needed(t) && !yield(t.id) {
+			return
+		}
+	}
+}
+
 // Known returns the decision if this node has learned it, and otherwise Unknown.
-func (n Status) Known(id ID) Outcome {
-	if t := n.txs.find(id); t != nil && t.decided() {
+func (s Status) Known(id ID) Outcome {
+	t := s.node.txs.find(id)
+	if t != nil && t.decided() {
 		return t.verdict.Outcome
 	}
-	return n.archive.Verdict(id).Outcome
+	return s.node.archive.Verdict(id).Outcome
+}
+
+// Abandoned reports whether a transaction can never be submitted, as far as
+// this node can tell: it has no record here, and its stateless origin is lost.
+func (s Status) Abandoned(id ID) bool {
+	p, known := s.node.roster.ByBoot(id.Boot)
+	originLost := known && p.Stateless() && p.Suspected
+	return originLost && s.node.txs.find(id) == nil
 }
 
 // Transactions describes up to limit records, the oldest first.
-func (n Status) Transactions(limit int) (list []TxStatus) {
-	for t := range n.txs.all {
+func (s Status) Transactions(limit int) (list []TxStatus) {
+	for t := range s.node.txs.all {
 		if len(list) == limit {
 			break
 		}
 		if !t.missed() {
-			list = append(list, n.status(t))
+			list = append(list, s.describe(t))
 		}
 	}
 	return list
 }
 
 // Transaction describes one, if the node holds its record.
-func (n Status) Transaction(id ID) (TxStatus, bool) {
-	if t := n.txs.find(id); t != nil {
-		return n.status(t), true
+func (s Status) Transaction(id ID) (TxStatus, bool) {
+	t := s.node.txs.find(id)
+	if t == nil {
+		return TxStatus{}, false
 	}
-	return TxStatus{}, false
+	return s.describe(t), true
 }
 
-func (n *Node) status(t *tx) TxStatus {
-	s := TxStatus{t.id, t.desc, n.now - t.born, t.verdict, t.sharedMarks(), t.fs.Failure(), t.voting(), n.waitsFor(t), nil, t.missed()}
+func (s Status) describe(t *tx) TxStatus {
+	status := TxStatus{
+		Tx: t.id, Desc: t.desc, Age: s.node.clock.now - t.born, Verdict: t.verdict, Marks: t.sharedMarks(),
+		FS: t.fs.Failure(), Voting: t.voting(), Missed: t.missed(),
+	}
 	if t.votedYes() {
-		s.Marks[t.self] |= VotedYes
+		status.Marks[t.self] |= VotedYes
 	}
-	for i := range t.marks {
-		if t.has(i, adopted) {
-			s.Adopted = append(s.Adopted, i)
+	for member := range t.desc.Members {
+		if s.waitsFor(t, member, status.Voting) {
+			status.Awaited = append(status.Awaited, member)
 		}
-	}
-	return s
-}
-
-// Detectors returns copies of a transaction's FS and Ψ, if the node holds its record.
-func (n Status) Detectors(id ID) (failsignal.Signal, psi.Detector, bool) {
-	if t := n.txs.find(id); t != nil {
-		return t.fs, t.qc.Psi(), true
-	}
-	return failsignal.Signal{}, psi.Detector{}, false
-}
-
-func (t *tx) voting() bool { return t.decider() && !t.fs.Red() && t.lacking(VotedYes) >= 0 }
-
-func (n *Node) waitsFor(t *tx) (members []int) {
-	voting := t.voting()
-	for i, m := range t.desc.Members {
-		var waits bool
-		switch {
-		case t.decided():
-			waits = t.desc.Participates(i) && n.awaited(t, i)
-		case voting:
-			waits = t.desc.Participates(i) && !t.has(i, VotedYes)
-		default:
-			waits = t.desc.Rank(i) >= 0 && i != t.self && (!t.fs.Red() || !n.roster.Trusted(m))
+		if t.has(member, adopted) {
+			status.Adopted = append(status.Adopted, member)
 		}
-		if waits {
-			members = append(members, i)
-		}
-	}
-	return members
-}
-
-// Resource describes one of the configured resources.
-func (n Status) Resource(name string) ResourceStatus {
-	r := n.resources[name]
-	status := ResourceStatus{Recovered: r.recovered, Branches: r.branches, Bytes: r.bytes}
-	if s := n.sweeper(name); s != nil {
-		status.Orphans = s.reported()
 	}
 	return status
 }
 
+// voting reports whether this node is a decider that still waits for votes.
+func (t *tx) voting() bool { return t.isDecider() && !t.fs.Red() && t.lacking(VotedYes) >= 0 }
+
+// waitsFor reports whether t lacks a member's Done, vote or acceptance.
+func (s Status) waitsFor(t *tx, member int, voting bool) bool {
+	switch {
+	case t.decided():
+		return t.desc.Participates(member) && s.node.evictions.awaited(t, member)
+	case voting:
+		return t.desc.Participates(member) && !t.has(member, VotedYes)
+	case t.desc.Rank(member) < 0 || member == t.self:
+		return false
+	}
+	// Once ballots have begun, those that are up are not what holds it back.
+	return !t.fs.Red() || !s.node.roster.Trusted(t.desc.Members[member])
+}
+
+// Detectors returns copies of a transaction's FS and Ψ, if the node holds its record.
+func (s Status) Detectors(id ID) (failsignal.Signal, psi.Detector, bool) {
+	t := s.node.txs.find(id)
+	if t == nil {
+		return failsignal.Signal{}, psi.Detector{}, false
+	}
+	return t.fs, t.asDecider.qc.Psi(), true
+}
+
+// Resource describes one of the node's resources.
+func (s Status) Resource(name string) ResourceStatus {
+	r := s.node.catalog.find(name)
+	status := ResourceStatus{Recovered: r.recovered, Branches: r.branches, Bytes: r.bytes}
+	sweeper := s.node.sweepers.find(name)
+	if sweeper != nil {
+		status.Orphans = sweeper.reported()
+	}
+	return status
+}
+
+// MissingResources names the resources that the log has open branches in, and that the host has yet to add.
+func (s Status) MissingResources() (names []string) {
+	for r := range s.node.catalog.all() {
+		if r.presence == missing {
+			names = append(names, r.Name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Payloads returns the bytes of payload that a checkpoint would hold, at most.
+func (s Status) Payloads() (bytes int64) {
+	for r := range s.node.catalog.all() {
+		bytes += int64(r.bytes)
+	}
+	return bytes
+}
+
 // Tolerates returns how many more deciders a new transaction could lose and
 // still end. It is negative if there is no majority even now.
-func (n Status) Tolerates() int {
-	seats, known, live := n.seats()
-	if seats > known {
+func (s Status) Tolerates() int {
+	seats := countSeats(s.node.cfg, s.node.roster)
+	if seats.anyEmpty() {
 		return -1
 	}
-	return min(live, seats) - (seats/2 + 1)
+	majority := seats.needed/2 + 1
+	return min(seats.live, seats.needed) - majority
 }
 
 // Peers returns the roster, by name.
-func (n Status) Peers() []Peer { return n.roster.Listed() }
+func (s Status) Peers() []Peer { return s.node.roster.Listed() }
+
+// Predecessor returns the log of the stateless sibling whose work at a resource
+// this node would be the first to end. That work may be in no transaction yet,
+// so the host has to check now and then that the sibling is alive.
+func (s Status) Predecessor(resource string) (log uint64, ok bool) {
+	return s.node.roster.Predecessor(resource)
+}
+
+// HasLeft reports whether the last known boot of a log has drained.
+func (s Status) HasLeft(log uint64) bool {
+	p, known := s.node.roster.ByLog(log)
+	return known && p.Left
+}
 
 // Evictions returns every eviction, the names of the live members that are
 // not known to have them all on disk, and how many outcomes are kept.
-func (n Status) Evictions() (list []Eviction, behind []string, kept int) {
-	for p := range n.roster.Durable {
-		if !p.Suspected && n.evictions.Lacks(p.Log) {
+func (s Status) Evictions() (list []Eviction, behind []string, kept int) {
+	for p := range s.node.roster.Durable {
+		if !p.Suspected && !s.node.evictions.heldBy(p.Log) {
 			behind = append(behind, p.Name)
 		}
 	}
-	for _, e := range n.evictions.Table() {
-		if !e.Released {
-			e.Released = n.evictions.Holds(Eviction{e.Log, e.Name, true})
-			list = append(list, e)
-		}
-	}
-	return list, behind, n.archive.KeptCount()
+	return s.node.evictions.list(), behind, s.node.archive.KeptCount()
 }
-
-// Status answers questions about a Node, and changes nothing.
-type Status struct{ *Node }
-
-// Status returns the means to ask about the node.
-func (n *Node) Status() Status { return Status{n} }

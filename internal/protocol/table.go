@@ -3,6 +3,8 @@ package protocol
 import (
 	"cmp"
 	"container/heap"
+	"iter"
+	"maps"
 	"slices"
 	"time"
 )
@@ -10,86 +12,138 @@ import (
 // table holds the open transactions: by ID, by age, and by when each next needs
 // attention. Only each, shaped and inVoteOrder cost more as it grows.
 type table struct {
-	index
-	count, undecided int
-	missed           int // neither decided nor counted as undecided
-	shapes           map[*Descriptor]*shape
-	oldest, newest   *tx
-	doubt            *tx // none that is older is undecided
+	// byID has the records by boot, and then by counter.
+	byID map[uint64]map[uint64]*tx
+	// count counts all records, undecided those in doubt, and missed those that
+	// are finished elsewhere and lack their outcome here.
+	count, undecided, missed int
+	// shapes has an entry for each descriptor that a record has.
+	shapes map[*Descriptor]*shape
+	// oldest and newest are the ends of a list of all records.
+	oldest, newest *tx
+	// doubtFrom is a point in that list before which no record is in doubt.
+	doubtFrom *tx
 
-	// Most records go before their first retry, and so never need a timer. Those
-	// from fresh on are looked at in their order of age.
 	fresh  *tx
 	timers timers
+}
 
-	spent, free []*tx // records to use again: from the next step on, and now
+// tableEntry is what the table keeps in each record.
+type tableEntry struct {
+	shape *shape
+	// older and newer are its neighbours by age.
+	older, newer *tx
+	// wake is when it next needs attention, and slot is its index in the heap of timers.
+	wake time.Duration
+	slot int
+	// removed says that it has been forgotten.
+	removed bool
 }
 
 // shape is what the transactions with one descriptor share.
 type shape struct {
+	// count counts their records, and undecided those of them in doubt.
 	count, undecided int
-	view             *view // nil after any news of members
+	// view is nil after any news of members, until it is needed again.
+	view *view
 }
 
-func (s *table) len() int { return s.count }
-
-// maxFree bounds the records that are kept for reuse.
-const maxFree = 4096
-
-// blank returns a record to fill in, which may hold anything.
-func (s *table) blank() (t *tx) {
-	if len(s.free) == 0 {
-		return new(tx)
-	}
-	t, s.free = s.free[len(s.free)-1], s.free[:len(s.free)-1]
-	return t
+func newTable() *table {
+	return &table{byID: make(map[uint64]map[uint64]*tx), shapes: make(map[*Descriptor]*shape)}
 }
 
-// recycle ends a step, after which nothing points to the records that it removed.
-func (s *table) recycle() {
-	s.free = append(s.free, s.spent[:min(len(s.spent), maxFree-len(s.free))]...)
-	s.spent = emptied(s.spent)
-}
+// find returns a transaction's record, or nil.
+func (s *table) find(id ID) *tx { return s.byID[id.Boot][id.Seq] }
 
+// add takes a new record, which is undecided.
 func (s *table) add(t *tx) {
-	if t.shape = s.shapes[t.desc]; t.shape == nil {
-		if s.shapes == nil {
-			s.shapes = make(map[*Descriptor]*shape)
-		}
-		t.shape = new(shape)
-		s.shapes[t.desc] = t.shape
+	if s.byID[t.id.Boot] == nil {
+		s.byID[t.id.Boot] = make(map[uint64]*tx)
 	}
-	s.insert(t)
-	if t.older = s.newest; t.older == nil {
+	s.byID[t.id.Boot][t.id.Seq] = t
+	if s.shapes[t.desc] == nil {
+		s.shapes[t.desc] = new(shape)
+	}
+	t.entry = tableEntry{shape: s.shapes[t.desc], older: s.newest, wake: t.retry.at, slot: -1}
+	if s.newest == nil {
 		s.oldest = t
 	} else {
-		t.older.newer = t
+		s.newest.entry.newer = t
 	}
-	s.newest, s.doubt, s.fresh = t, cmp.Or(s.doubt, t), cmp.Or(s.fresh, t)
-	t.slot, t.wake = -1, t.retryAt
+	s.newest = t
+	s.doubtFrom = cmp.Or(s.doubtFrom, t)
+	s.fresh = cmp.Or(s.fresh, t)
 	s.count++
 	s.undecided++
-	t.shape.count++
-	t.shape.undecided++
+	t.entry.shape.count++
+	t.entry.shape.undecided++
 }
 
-// next returns the record that first needs attention, or nil.
-func (s *table) next() *tx {
-	for s.fresh != nil && s.fresh.slot >= 0 {
-		s.fresh = s.fresh.newer
+func (s *table) remove(t *tx) {
+	e := &t.entry
+	ofBoot := s.byID[t.id.Boot]
+	delete(ofBoot, t.id.Seq)
+	if len(ofBoot) == 0 {
+		delete(s.byID, t.id.Boot)
 	}
-	if len(s.timers) > 0 && (s.fresh == nil || s.timers[0].wake < s.fresh.wake) {
+	s.count--
+	s.uncount(t)
+	e.shape.count--
+	if e.shape.count == 0 {
+		delete(s.shapes, t.desc)
+	}
+	if e.slot >= 0 {
+		heap.Remove(&s.timers, e.slot)
+	}
+	if s.fresh == t {
+		s.fresh = e.newer
+	}
+	if s.doubtFrom == t {
+		s.doubtFrom = e.newer
+	}
+	if e.older == nil {
+		s.oldest = e.newer
+	} else {
+		e.older.entry.newer = e.newer
+	}
+	if e.newer == nil {
+		s.newest = e.older
+	} else {
+		e.newer.entry.older = e.older
+	}
+	// A queue of retries may still point to the record, which must not keep others alive.
+	e.older, e.newer = nil, nil
+	t.asOrigin.payloads = nil
+	e.removed = true
+}
+
+// earliest returns the record that first needs attention, or nil.
+func (s *table) earliest() *tx {
+	for s.fresh != nil && s.fresh.entry.slot >= 0 {
+		s.fresh = s.fresh.entry.newer
+	}
+	if len(s.timers) > 0 && (s.fresh == nil || s.timers[0].entry.wake < s.fresh.entry.wake) {
 		return s.timers[0]
 	}
 	return s.fresh
 }
 
+// nextWake returns when a record first needs attention.
+func (s *table) nextWake() time.Duration {
+	t := s.earliest()
+	if t == nil {
+		return never
+	}
+	return t.entry.wake
+}
+
 // move changes when t next needs attention.
 func (s *table) move(t *tx, wake time.Duration) {
-	if t.wake = wake; t.slot < 0 {
+	t.entry.wake = wake
+	if t.entry.slot < 0 {
 		heap.Push(&s.timers, t)
 	} else {
-		heap.Fix(&s.timers, t.slot)
+		heap.Fix(&s.timers, t.entry.slot)
 	}
 }
 
@@ -102,7 +156,7 @@ func (s *table) settle(t *tx, v Verdict) {
 // markMissed takes t out of doubt, though it has no decision.
 func (s *table) markMissed(t *tx) {
 	s.uncount(t)
-	t.search = searchActive
+	t.retry.search = searchActive
 	s.missed++
 }
 
@@ -111,49 +165,21 @@ func (s *table) uncount(t *tx) {
 	switch {
 	case t.missed():
 		s.missed--
-		t.search = notMissed
+		t.retry.search = notMissed
 	case !t.decided():
 		s.undecided--
-		t.shape.undecided--
+		t.entry.shape.undecided--
 	}
 }
 
-func (s *table) remove(t *tx) {
-	s.delete(t)
-	s.count--
-	if t.shape.count--; t.shape.count == 0 {
-		delete(s.shapes, t.desc)
-	}
-	if t.slot >= 0 {
-		heap.Remove(&s.timers, t.slot)
-	}
-	if !t.lined {
-		s.spent = append(s.spent, t)
-	}
-	if s.fresh == t {
-		s.fresh = t.newer
-	}
-	s.uncount(t)
-	if s.doubt == t {
-		s.doubt = t.newer
-	}
-	if t.older == nil {
-		s.oldest = t.newer
-	} else {
-		t.older.newer = t.newer
-	}
-	if t.newer == nil {
-		s.newest = t.older
-	} else {
-		t.newer.older = t.older
-	}
-	t.older, t.newer, t.payloads, t.gone = nil, nil, nil, true
-}
+// counts returns how many records are open, and how many of those are in doubt.
+// It leaves out those whose outcomes are missed.
+func (s *table) counts() (open, undecided int) { return s.count - s.missed, s.undecided }
 
 // all yields the transactions, the oldest first. The one in hand may be removed.
 func (s *table) all(yield func(*tx) bool) {
 	for t := s.oldest; t != nil; {
-		next := t.newer
+		next := t.entry.newer
 		if !yield(t) {
 			return
 		}
@@ -167,6 +193,42 @@ func (s *table) each(visit func(*tx)) {
 	}
 }
 
+// within yields the records of a boot whose counters are in some runs, in order.
+func (s *table) within(boot uint64, runs Runs) iter.Seq[*tx] {
+	return func(yield func(*tx) bool) {
+		for seq := range s.narrow(boot, runs).All {
+			t := s.find(ID{Boot: boot, Seq: seq})
+			if t != nil && !yield(t) {
+				return
+			}
+		}
+	}
+}
+
+// narrow cuts runs that are far longer than a boot's records down to those records.
+func (s *table) narrow(boot uint64, runs Runs) Runs {
+	records := s.byID[boot]
+	if runs.Count() <= 8*uint64(len(records)) {
+		return runs
+	}
+	var held Runs
+	for _, seq := range slices.Sorted(maps.Keys(records)) {
+		if runs.Has(seq) {
+			held = held.Add(seq)
+		}
+	}
+	return held
+}
+
+// descriptors yields those that any record has, in no order.
+func (s *table) descriptors() iter.Seq[*Descriptor] { return maps.Keys(s.shapes) }
+
+// inDoubt reports whether any transaction with a descriptor is.
+func (s *table) inDoubt(d *Descriptor) bool {
+	shape := s.shapes[d]
+	return shape != nil && shape.undecided > 0
+}
+
 // shaped visits the transactions whose descriptors pass a test.
 func (s *table) shaped(test func(*Descriptor) bool, visit func(*tx)) {
 	passed := make(map[*Descriptor]bool)
@@ -175,32 +237,61 @@ func (s *table) shaped(test func(*Descriptor) bool, visit func(*tx)) {
 			passed[d] = true
 		}
 	}
-	if len(passed) > 0 {
-		s.each(func(t *tx) {
-			if passed[t.desc] {
-				visit(t)
-			}
-		})
+	if len(passed) == 0 {
+		return
+	}
+	for t := range s.all {
+		if passed[t.desc] {
+			visit(t)
+		}
 	}
 }
 
+// dropViews has every view worked out again.
 func (s *table) dropViews() {
 	for _, shape := range s.shapes {
 		shape.view = nil
 	}
 }
 
-// oldestUndecided returns nil if all are decided.
+// oldestUndecided returns nil if no record is in doubt.
 func (s *table) oldestUndecided() *tx {
-	for s.doubt != nil && (s.doubt.decided() || s.doubt.missed()) {
-		s.doubt = s.doubt.newer
+	for s.doubtFrom != nil && (s.doubtFrom.decided() || s.doubtFrom.missed()) {
+		s.doubtFrom = s.doubtFrom.entry.newer
 	}
-	return s.doubt
+	return s.doubtFrom
 }
 
 // inVoteOrder lists the transactions by when this node voted.
 func (s *table) inVoteOrder() []*tx {
-	list := slices.AppendSeq(make([]*tx, 0, s.len()), s.all)
-	slices.SortStableFunc(list, func(a, b *tx) int { return cmp.Compare(a.order, b.order) })
+	list := slices.AppendSeq(make([]*tx, 0, s.count), s.all)
+	slices.SortStableFunc(list, func(a, b *tx) int {
+		return cmp.Compare(a.asParticipant.voteOrder, b.asParticipant.voteOrder)
+	})
 	return list
+}
+
+// timers is a heap of records, by when each next needs attention.
+type timers []*tx
+
+func (h timers) Len() int           { return len(h) }
+func (h timers) Less(i, j int) bool { return h[i].entry.wake < h[j].entry.wake }
+
+func (h timers) Swap(i, j int) {
+	h[i], h[j] = h[j], h[i]
+	h[i].entry.slot = i
+	h[j].entry.slot = j
+}
+
+func (h *timers) Push(x any) {
+	t := x.(*tx)
+	t.entry.slot = len(*h)
+	*h = append(*h, t)
+}
+
+func (h *timers) Pop() any {
+	end := len(*h) - 1
+	(*h)[end] = nil
+	*h = (*h)[:end]
+	return nil
 }

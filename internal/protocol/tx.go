@@ -8,123 +8,153 @@ import (
 	"github.com/nbac/nbac/qc"
 )
 
-// Mark is a set of facts about a participant.
+// Mark is a set of facts about a member of a transaction.
 type Mark uint8
 
 // The numbers are part of the wire format.
 const (
-	VotedYes Mark = 1 << iota
-	HasApplied
-	IsDone
+	VotedYes   Mark = 1 << iota // Its Yes is on disk.
+	HasApplied                  // Its resources have the outcome.
+	IsDone                      // So has its disk.
 
 	// These stay with the node that notes them.
-	enlisted // the decider has the descriptor on disk
-	adopted  // an adopter's report stands in for the participant's Done
-	blank    // the member has finished the transaction without its outcome
+	enlisted      // The decider has the descriptor on disk.
+	adopted       // An adopter's report stands in for the participant's Done.
+	tombstoneOnly // The member has finished the transaction without its outcome.
 
-	shared = VotedYes | HasApplied | IsDone
+	sharedMarks = VotedYes | HasApplied | IsDone
 )
 
-// tx is this node's record of one transaction. What every step reads comes first.
+// tx is this node's record of one transaction. It stays in the table from the
+// first news of the transaction until a tombstone takes its place.
 type tx struct {
-	id       ID
-	desc     *Descriptor
-	self     int    // index in desc.Members
-	rank     int    // among the deciders, or -1
-	marks    []Mark // by member
-	branches []branch
-	room     struct { // for those two, in the usual case
+	id   ID
+	desc *Descriptor
+	// self is this node's index in desc.Members.
+	self int
+	// rank is this node's place among the deciders, or -1.
+	rank int
+	// namesThisBoot says that the descriptor names this very boot, and not an
+	// earlier one of its log.
+	namesThisBoot bool
+	// begunHere says that this very boot is the origin.
+	begunHere bool
+	// born is when this boot first heard of the transaction.
+	born time.Duration
+
+	// marks has what this node knows of each member.
+	marks []Mark
+	// verdict is the decision, once this node has learned it. It never changes then.
+	verdict Verdict
+	// fs is the failure signal, which ends the wait for votes.
+	fs failsignal.Signal
+	// audience says which members this node speaks to.
+	audience audience
+	// caller says whether the origin's caller waits for the outcome to be applied.
+	caller callerState
+	// trace is the caller's trace context, until the outcome is applied.
+	trace []byte
+
+	// logged says that the descriptor is in the log, though perhaps not yet on disk.
+	logged bool
+	// hold is the number of the record that messages about the transaction wait for.
+	hold uint64
+
+	asOrigin      originState
+	asParticipant participantState
+	asDecider     deciderState
+	retry         retryState
+	entry         tableEntry
+
+	// adopted says, by branch, that an adopter has reported on it. It is nil until one has.
+	adopted []bool
+	// room backs marks and branches in the usual case, which saves two allocations.
+	room struct {
 		marks    [8]Mark
 		branches [1]branch
 	}
-	verdict Verdict // the decision
-	vote    Verdict
-	hold    uint64 // the record that its messages wait for
+}
 
-	asked, applied bool  // as a participant: the payloads have come; the resources have the outcome
-	logged         bool  // its descriptor is in the log
-	enlisted       bool  // and was forced there, for stateless participants
-	wide, spared   bool  // the spare deciders have been brought in; one has been heard from
-	outdated       bool  // a member speaks version 1, and expects to hear from all
-	patient, told  bool  // no caller waits for Applied; the origin has said whether one does
-	queued, paced  bool  // it waits for its turn to be retried; it has had to, as it is now
-	lined          bool  // a queue of retries may point to it
-	asking         bool  // the cluster, for its outcome
-	gone           bool  // from the table
-	stage          Stage // that its caller has been told of
+// audience says which members a node speaks to about a transaction (see spare.go).
+type audience uint8
 
-	born, retryAt, ballotAt, wake time.Duration
-	fs                            failsignal.Signal
+const (
+	// activeOnly leaves the spare deciders out, since nothing has gone wrong.
+	activeOnly audience = iota
+	// withSpares follows any sign of trouble.
+	withSpares
+	// withOldMembers is withSpares for a member that speaks version 1. That one
+	// also needs every report, each in a message of its own.
+	withOldMembers
+)
 
-	// In the table.
-	shape        *shape
-	slot         int
-	older, newer *tx
+// callerState says whether the origin's caller waits for the outcome to be applied.
+type callerState uint8
 
-	trace         []byte
-	payloads      [][]byte // at the origin, by branch, until the decision
-	order, voteAt uint64   // of the vote: among this node's, and in the log
+const (
+	callerUnknown callerState = iota // The origin has not said, so this node reports in case it does.
+	callerPatient                    // It does not wait, though it may yet begin to.
+	callerWaiting                    // It waits.
+)
 
+// originState is what only the boot that began a transaction keeps.
+type originState struct {
+	// payloads are by branch. They are kept until the decision, for a participant that asks again.
+	payloads [][]byte
+	// stage is the last that the caller has been told of.
+	stage Stage
+	// spareHeard says that a spare decider has taken part in the decision.
+	spareHeard bool
+}
+
+// participantPhase is how far a participant's branches have come, as a whole.
+type participantPhase uint8
+
+const (
+	awaitingPayloads participantPhase = iota // No Prepare has come to this boot.
+	holdingPayloads                          // It has, and the outcome is not yet applied.
+	outcomeApplied                           // Every resource has the outcome.
+)
+
+// participantState is what a node with a branch keeps.
+type participantState struct {
+	branches []branch
+	phase    participantPhase
+	// vote is cast at most once, by any boot of this log (rule 3).
+	vote Verdict
+	// voteOrder orders this node's votes, so that a restart takes locks in the same order.
+	voteOrder uint64
+	// voteRecord is the number of the record that holds the vote.
+	voteRecord uint64
+}
+
+// deciderState is a node's part in quittable consensus. A member that is no
+// decider has one too, and only learns through it.
+type deciderState struct {
 	qc qc.Instance[Outcome]
-
-	retries, tries int            // since it was last hurried, and since it was opened or decided
-	tried, led     quiescent.Mark // at the last retry and the last ballot
-	forced         *Verdict       // an operator's, on its way to the disk
-	search         searchState
-	missedAt       time.Duration // when it was found to be finished, and its outcome missed
-	adopted        []bool        // by branch
+	// enlisted says that the descriptor has been forced to the log, for stateless participants.
+	enlisted bool
+	// ballotAt is when it is this node's turn to lead a ballot.
+	ballotAt time.Duration
+	// lastLed is the point among heartbeats at which it last did.
+	lastLed quiescent.Mark
+	// forcing is an operator's verdict that is on its way to the disk, or nil.
+	forcing *Verdict
 }
 
-// open makes the record of a transaction that this node is a member of.
-func (n *Node) open(id ID, d *Descriptor) *tx {
-	t := n.txs.blank()
-	*t = tx{}
-	marks, branches := t.room.marks[:0], t.room.branches[:0]
-	t.id, t.desc, t.self, t.fs = id, d, d.index(n.cfg.Self.Log), failsignal.New(n.now+d.Timeout)
-	t.marks, t.branches = append(marks, make([]Mark, len(d.Members))...), branches
-	t.born, t.retryAt, t.ballotAt = n.now, n.now+n.cfg.Retry, never
-	t.rank = d.Rank(t.self)
-	for i, s := range d.Branches {
-		if s.Member == t.self {
-			t.branches = append(t.branches, branch{index: i, resource: n.resources[s.Resource]})
-		}
-	}
-	n.startQC(t, qc.State[Outcome]{})
-	n.txs.add(t)
-	if t.decider() && t.shape.undecided == 1 {
-		n.slowWatch.note(d)
-	}
-	n.watch(t)
-	return t
-}
-
-func (n *Node) startQC(t *tx, saved qc.State[Outcome]) {
-	if t.desc.Deciders == 0 {
-		return
-	}
-	var err error
-	t.qc, err = qc.New(qc.Config{
-		Self: t.process(t.self), Deciders: t.desc.Deciders,
-		Patience: n.cfg.Patience, Seed: n.cfg.Seed + t.id.Seq<<32,
-		// Only the boot that the descriptor names may skip the force, so
-		// every other boot knows that it may have lost an acceptance.
-		Volatile: t.desc.OneWrite && n.named(t),
-		Amnesiac: t.desc.OneWrite && !n.named(t),
-	}, saved)
-	if err != nil {
-		n.halt("transaction %v: %w", t.id, err)
-	}
-}
-
-func (t *tx) decided() bool     { return t.verdict.Outcome.Final() }
-func (t *tx) decider() bool     { return t.rank >= 0 }
-func (t *tx) participant() bool { return len(t.branches) > 0 }
-func (t *tx) voted() bool       { return t.vote.Outcome.Final() }
-func (t *tx) votedYes() bool    { return t.vote.Outcome == Committed }
+func (t *tx) decided() bool       { return t.verdict.Outcome.Final() }
+func (t *tx) isDecider() bool     { return t.rank >= 0 }
+func (t *tx) isParticipant() bool { return len(t.asParticipant.branches) > 0 }
+func (t *tx) voted() bool         { return t.asParticipant.vote.Outcome.Final() }
+func (t *tx) votedYes() bool      { return t.asParticipant.vote.Outcome == Committed }
+func (t *tx) hasPayloads() bool   { return t.asParticipant.phase == holdingPayloads }
+func (t *tx) applied() bool       { return t.asParticipant.phase == outcomeApplied }
+func (t *tx) wide() bool          { return t.audience != activeOnly }
 
 // process returns a member's number in quittable consensus, where deciders come first.
 func (t *tx) process(member int) int {
-	if rank := t.desc.Rank(member); rank >= 0 {
+	rank := t.desc.Rank(member)
+	if rank >= 0 {
 		return rank
 	}
 	return t.desc.Deciders + member
@@ -142,7 +172,7 @@ func (t *tx) member(process int) int {
 func (t *tx) sharedMarks() []Mark {
 	marks := make([]Mark, len(t.marks))
 	for i, m := range t.marks {
-		marks[i] = m & shared
+		marks[i] = m & sharedMarks
 	}
 	return marks
 }

@@ -1,103 +1,140 @@
 package protocol
 
+// participant is the role of a node that has a branch. It has its resources
+// prepare, casts one vote for them all, and later brings them the outcome
+// (apply.go). It never decides anything: once it has said Yes, it waits (rule 1).
+type participant struct {
+	cfg      *Config
+	clock    *clock
+	log      *logWriter
+	gate     *gate
+	catalog  *catalog
+	reporter *reporter
+	calls    sink[Call]
+
+	// votes counts the votes of this log that the boot knows of.
+	votes uint64
+}
+
 // onPrepare takes the payloads. Duplicates change nothing, so a resource is
 // asked at most once.
-func (n *Node) onPrepare(t *tx, m *Message) {
-	if t.asked || t.voted() || t.decided() || len(m.Payloads) != len(t.branches) {
+func (p *participant) onPrepare(t *tx, m *Message) {
+	state := &t.asParticipant
+	wanted := state.phase == awaitingPayloads && !t.voted() && !t.decided()
+	if !wanted || len(m.Payloads) != len(state.branches) {
 		return
 	}
-	t.asked, t.trace = true, m.Trace
-	for i := range t.branches {
-		t.branches[i].payload = m.Payloads[i]
+	state.phase = holdingPayloads
+	t.trace = m.Trace
+	for i := range state.branches {
+		state.branches[i].payload = m.Payloads[i]
 	}
 }
 
-// prepare works towards this node's vote, which is the AND of its branches.
-func (n *Node) prepare(t *tx) {
-	if !t.participant() || t.voted() {
+// prepare works towards this node's vote, which is Yes only if all its branches say so.
+func (p *participant) prepare(t *tx) {
+	if !t.isParticipant() || t.voted() {
 		return
 	}
-	if !n.named(t) {
+	if !t.namesThisBoot {
 		// An earlier boot may have called Prepare, and its locks are gone (rule 3).
-		n.refuse(t, Restarted, "", "")
+		p.refuse(t, Restarted, "", "")
 		return
 	}
-	late, ready := n.now >= t.fs.Deadline(), 0
-	for i := range t.branches {
-		b := &t.branches[i]
-		name := t.desc.Branches[b.index].Resource
-		switch {
-		case b.state == prepared:
+	ready := 0
+	for i := range t.asParticipant.branches {
+		b := &t.asParticipant.branches[i]
+		if b.state == prepared {
 			ready++
-		case late:
-			n.refuse(t, Deadline, name, "")
-		case b.state == preparing || !t.asked || !n.mayPrepare(t):
-		case b.resource == nil || n.turnsAway(t, b.resource):
-			n.refuseAbsent(t, name)
-		case n.unfit(b) != "":
-			n.refuse(t, Unavailable, name, n.unfit(b))
-		case b.resource.recovered:
-			b.resource.askedAt = n.now
-			n.call(t, b, OpPrepare, preparing)
+			continue
 		}
+		p.prepareBranch(t, b)
 		if t.voted() {
 			return
 		}
 	}
-	if ready == len(t.branches) {
-		n.cast(t, Verdict{Outcome: Committed})
+	if ready == len(t.asParticipant.branches) {
+		p.cast(t, Verdict{Outcome: Committed})
 	}
 }
 
-func (n *Node) refuse(t *tx, cause Cause, resource, detail string) {
-	n.cast(t, Abort(cause, n.cfg.Self.Name, resource, detail))
+// prepareBranch calls b's resource once that is allowed, or votes No if it cannot be done.
+func (p *participant) prepareBranch(t *tx, b *branch) {
+	name := t.desc.Branches[b.index].Resource
+	if p.clock.now >= t.fs.Deadline() {
+		p.refuse(t, Deadline, name, "")
+		return
+	}
+	if b.state == preparing || !t.hasPayloads() || !p.mayPrepare(t) {
+		return
+	}
+	if b.resource == nil || b.resource.turnsAway(t) {
+		cause, detail := p.catalog.whyAbsent(name, t.desc.Members[origin])
+		p.refuse(t, cause, name, detail)
+		return
+	}
+	unfit := p.unfit(b)
+	if unfit != "" {
+		p.refuse(t, Unavailable, name, unfit)
+		return
+	}
+	if b.resource.recovered {
+		b.resource.askedAt = p.clock.now
+		p.call(t, b, OpPrepare, preparing)
+	}
+}
+
+func (p *participant) refuse(t *tx, cause Cause, resource, detail string) {
+	p.cast(t, Abort(cause, p.cfg.Self.Name, resource, detail))
 }
 
 // cast is line 1 of Figure 1. A node votes once, and the vote waits at the
 // gate until it is on disk (rule 3). A stateless member's Yes is on its
 // database's disk by now (rule 10).
-func (n *Node) cast(t *tx, v Verdict) {
+func (p *participant) cast(t *tx, v Verdict) {
 	if t.voted() || t.decided() {
 		return
 	}
-	n.votes++
-	t.vote, t.order = v, n.votes
+	p.noteVote(t, v)
 	r := t.voteRecord()
-	t.hold = n.log(t, &r, force)
-	t.voteAt = t.hold
+	t.hold = p.log.writeAbout(t, &r, forced)
+	t.asParticipant.voteRecord = t.hold
+
 	// Only the deciders count Yes votes, but a No is the outcome for everyone.
 	m := Message{Kind: Vote, Verdict: v}
 	if t.settles(v) {
-		n.sendFirst(t, len(t.desc.Members), &m)
+		p.gate.sendAll(t, &m)
 		return
 	}
-	// Its own can count at once, as all that follows from it comes later in the log.
+	// This node can count its own Yes at once, since all that follows from that
+	// comes later in the log.
 	t.mark(t.self, VotedYes)
 	for _, member := range t.desc.deciders {
-		if member != t.self && (t.wide || t.desc.active(member)) {
-			n.send(t, member, &m)
+		inUse := t.wide() || t.desc.active(member)
+		if member != t.self && inUse {
+			p.gate.send(t, member, &m)
 		}
 	}
 }
 
+// noteVote is a vote's effect on memory.
+func (p *participant) noteVote(t *tx, v Verdict) {
+	p.votes++
+	t.asParticipant.vote = v
+	t.asParticipant.voteOrder = p.votes
+}
+
+// voteRecord holds, with a Yes, all that a restart needs to take the locks again.
 func (t *tx) voteRecord() Record {
-	r := Record{Kind: VoteRecord, Verdict: t.vote}
+	r := Record{Kind: VoteRecord, Verdict: t.asParticipant.vote}
 	if t.votedYes() {
-		r.Trace, r.Payloads = t.trace, make([][]byte, len(t.branches))
-		for i := range t.branches {
-			r.Payloads[i] = t.branches[i].payload
+		r.Trace = t.trace
+		r.Payloads = make([][]byte, len(t.asParticipant.branches))
+		for i := range r.Payloads {
+			r.Payloads[i] = t.asParticipant.branches[i].payload
 		}
 	}
 	return r
-}
-
-func (n *Node) onVote(t *tx, voter int, v Verdict) {
-	if v.Outcome == Committed {
-		t.mark(voter, VotedYes)
-	}
-	if t.settles(v) {
-		n.decide(t, v)
-	}
 }
 
 // settles reports whether a vote that is on disk is a decision by itself. A

@@ -9,21 +9,22 @@ import (
 
 // Version 2 has a second form of four messages, each under a code of its own.
 const (
-	rise Kind = iota + 64
-	told
+	floorUpdate Kind = iota + 64
+	decidedPatient
 	appliedRuns
 	doneRuns
 )
 
+// secondForms has the kind of each of those codes.
 var secondForms = [...]Kind{Floor, Decided, Applied, Done}
 
 // code returns the first byte of m's encoding.
 func (m *Message) code() Kind {
 	switch {
-	case m.Kind == Floor && m.Token > 0:
-		return rise
-	case m.Kind == Decided && m.Token > 0:
-		return told
+	case m.Kind == Floor && m.isFloorUpdate():
+		return floorUpdate
+	case m.Kind == Decided && m.Patient:
+		return decidedPatient
 	case m.Kind == Applied && m.Runs != nil:
 		return appliedRuns
 	case m.Kind == Done && m.Runs != nil:
@@ -37,44 +38,77 @@ func (m *Message) AppendTo(b []byte) []byte { return m.appendTo(b, m.Desc.bytes(
 
 // appendTo is given the descriptor's encoding, or what stands for it in a batch.
 func (m *Message) appendTo(b, desc []byte) []byte {
-	kind := m.code()
-	b = appendID(append(b, byte(kind)), m.Tx)
+	code := m.code()
+	b = append(b, byte(code))
+	b = appendID(b, m.Tx)
 	if m.Kind.carriesDescriptor() {
 		b = appendBytes(b, desc)
 	}
-	switch kind {
+	switch code {
 	case Prepare:
-		b = appendBytes(appendPayloads(b, m.Payloads), m.Trace)
-	case Vote, Decided, Finished, told:
+		b = appendPayloads(b, m.Payloads)
+		b = appendBytes(b, m.Trace)
+	case Vote, Decided, Finished, decidedPatient:
 		b = appendVerdict(b, m.Verdict)
 	case Consensus:
-		b = binary.AppendUvarint(append(b, byte(m.QC.Kind)), uint64(m.QC.Ballot))
+		b = append(b, byte(m.QC.Kind))
+		b = binary.AppendUvarint(b, uint64(m.QC.Ballot))
 		b = appendAcceptance(b, m.QC.Acceptance)
 	case Floor, appliedRuns, doneRuns:
 		b = appendRuns(b, m.Runs)
-	case Query, EvictionsAck, Behind, HandoffAck:
-		b = binary.AppendUvarint(b, m.Token)
+	case floorUpdate:
+		b = binary.AppendUvarint(b, m.Since)
+		b = binary.AppendUvarint(b, m.Until)
+		b = appendRuns(b, m.Runs)
+		b = appendEndings(b, m.Endings)
+	case Behind:
+		b = binary.AppendUvarint(b, m.Until)
+	case Query:
+		b = binary.AppendUvarint(b, m.Request)
 	case Answer:
-		b = appendVerdict(binary.AppendUvarint(b, m.Token), m.Verdict)
-		b = appendInt(appendBytes(b, desc), len(m.Marks))
-		for _, mark := range m.Marks {
-			b = append(b, byte(mark))
-		}
-		b = appendInt(appendAcceptance(b, m.QC.Acceptance), len(m.Others))
-		for _, other := range m.Others {
-			b = appendMember(b, other)
-		}
-	case Evictions, Found:
-		b = appendEvictions(binary.AppendUvarint(b, m.Token), m.Evicted)
-	case rise:
-		b = binary.AppendUvarint(binary.AppendUvarint(b, m.Since), m.Token)
-		b = appendEndings(appendRuns(b, m.Runs), m.Endings)
+		b = m.appendAnswer(b, desc)
+	case Seek:
+		b = appendRandom(b, m.Request)
+		b = appendString(b, m.Name)
+	case Found:
+		b = binary.AppendUvarint(b, m.Request)
+		b = appendEvictions(b, m.Evicted)
+	case Evictions:
+		b = binary.AppendUvarint(b, m.Count)
+		b = appendEvictions(b, m.Evicted)
+	case EvictionsAck:
+		b = binary.AppendUvarint(b, m.Count)
 	case Adopt:
-		b = appendVerdict(appendString(appendRandom(b, m.Token), m.Name), m.Verdict)
-	case Adopted, Seek:
-		b = appendString(appendRandom(b, m.Token), m.Name)
-	case Handoff, RosterAnswer:
-		b = appendRecords(binary.AppendUvarint(b, m.Token), m.Records)
+		b = appendRandom(b, m.Lost)
+		b = appendString(b, m.Name)
+		b = appendVerdict(b, m.Verdict)
+	case Adopted:
+		b = appendRandom(b, m.Lost)
+		b = appendString(b, m.Name)
+	case Handoff:
+		b = binary.AppendUvarint(b, m.Chunk)
+		b = appendRecords(b, m.Records)
+	case HandoffAck:
+		b = binary.AppendUvarint(b, m.Chunk)
+	case RosterAnswer:
+		b = append(b, 0) // The format has a number here, which nothing uses.
+		b = appendRecords(b, m.Records)
+	}
+	return b
+}
+
+func (m *Message) appendAnswer(b, desc []byte) []byte {
+	b = binary.AppendUvarint(b, m.Request)
+	b = appendVerdict(b, m.Verdict)
+	b = appendBytes(b, desc)
+	b = appendInt(b, len(m.Marks))
+	for _, mark := range m.Marks {
+		b = append(b, byte(mark))
+	}
+	b = appendAcceptance(b, m.QC.Acceptance)
+	b = appendInt(b, len(m.Others))
+	for _, other := range m.Others {
+		b = appendMember(b, other)
 	}
 	return b
 }
@@ -83,8 +117,9 @@ func (m *Message) appendTo(b, desc []byte) []byte {
 func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 	r := reader{b: b}
 	code := Kind(r.int(int(doneRuns), "kind of message"))
-	if *m = (Message{Kind: code, Tx: r.id()}); code >= rise {
-		m.Kind = secondForms[code-rise]
+	*m = Message{Kind: code, Tx: r.id()}
+	if code >= floorUpdate {
+		m.Kind = secondForms[code-floorUpdate]
 	}
 	r.require(m.Kind != 0 && m.Kind <= lastKind, "a message of no kind")
 	if m.Kind.carriesDescriptor() {
@@ -95,46 +130,74 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 		m.Rare = new(Rare)
 	}
 	switch code {
-	case told:
-		m.Verdict, m.Token = r.decision(), 1
 	case Prepare:
-		m.Payloads, m.Trace = r.payloads(), r.bytes(MaxTrace, "trace length")
-	case Vote, Decided:
+		m.Payloads = r.payloads()
+		m.Trace = r.bytes(MaxTrace, "trace length")
+	case Vote, Decided, decidedPatient:
 		m.Verdict = r.decision()
+		m.Patient = code == decidedPatient
 	case Finished:
 		m.Verdict = r.verdict()
 	case Consensus:
 		m.QC.Kind = qc.Kind(r.int(int(qc.Reject), "kind of consensus message"))
-		m.QC.Ballot, m.QC.Acceptance = qc.Ballot(r.uint("ballot")), r.acceptance()
+		m.QC.Ballot = qc.Ballot(r.uint("ballot"))
+		m.QC.Acceptance = r.acceptance()
 		r.require(m.QC.Kind != qc.Accept || m.QC.Acceptance.Valid, "a ballot without a choice")
 	case Floor, appliedRuns, doneRuns:
 		m.Runs = r.runs()
 		r.require(code == Floor || m.Runs != nil, "a report of nothing")
-	case Query, EvictionsAck, Behind, HandoffAck:
-		m.Token = r.uint("token")
+	case floorUpdate:
+		m.Since = r.uint("position")
+		m.Until = r.uint("position")
+		m.Runs = r.runs()
+		m.Endings = r.endings()
+		r.require(m.Until > 0, "a floor that runs to no position")
+	case Behind:
+		m.Until = r.uint("position")
+	case Query:
+		m.Request = r.uint("request")
 	case Answer:
-		m.Token, m.Verdict, m.Desc = r.uint("token"), r.verdict(), r.descriptor(d)
-		for _, mark := range r.view(maxMembers, "number of marks") {
-			m.Marks = append(m.Marks, Mark(mark))
-		}
-		r.require(m.Desc == nil || len(m.Marks) == len(m.Desc.Members), "marks that do not fit their descriptor")
-		m.QC.Acceptance = r.acceptance()
-		for range r.count(roster.Max, "number of members") {
-			m.Others = append(m.Others, r.member())
-		}
-	case Evictions, Found:
-		m.Token, m.Evicted = r.uint("token"), r.evictions()
-	case rise:
-		m.Since, m.Token, m.Runs, m.Endings = r.uint("place"), r.uint("place"), r.runs(), r.endings()
-		r.require(m.Token > 0, "a floor that runs to no place")
+		r.answer(d, m)
+	case Seek:
+		m.Request = r.random()
+		m.Name = r.string(MaxName, "name")
+	case Found:
+		m.Request = r.uint("request")
+		m.Evicted = r.evictions()
+	case Evictions:
+		m.Count = r.uint("count")
+		m.Evicted = r.evictions()
+	case EvictionsAck:
+		m.Count = r.uint("count")
 	case Adopt:
-		m.Token, m.Name, m.Verdict = r.random(), r.string(MaxName, "resource name"), r.decision()
-	case Adopted, Seek:
-		m.Token, m.Name = r.random(), r.string(MaxName, "name")
+		m.Lost = r.random()
+		m.Name = r.string(MaxName, "resource name")
+		m.Verdict = r.decision()
+	case Adopted:
+		m.Lost = r.random()
+		m.Name = r.string(MaxName, "resource name")
 	case Handoff:
-		m.Token, m.Records = r.uint("token"), r.records(PageRecord, AdoptedPageRecord, KeptRecord)
+		m.Chunk = r.uint("chunk")
+		m.Records = r.records(PageRecord, AdoptedPageRecord, KeptRecord)
+	case HandoffAck:
+		m.Chunk = r.uint("chunk")
 	case RosterAnswer:
-		m.Token, m.Records = r.uint("token"), r.records(PeerRecord, LeftRecord, DrainedRecord)
+		r.uint("unused number")
+		m.Records = r.records(PeerRecord, LeftRecord, DrainedRecord)
 	}
 	return r.b, r.err
+}
+
+func (r *reader) answer(d *Decoder, m *Message) {
+	m.Request = r.uint("request")
+	m.Verdict = r.verdict()
+	m.Desc = r.descriptor(d)
+	for _, mark := range r.view(maxMembers, "number of marks") {
+		m.Marks = append(m.Marks, Mark(mark))
+	}
+	r.require(m.Desc == nil || len(m.Marks) == len(m.Desc.Members), "marks that do not fit their descriptor")
+	m.QC.Acceptance = r.acceptance()
+	for range r.count(roster.Max, "number of members") {
+		m.Others = append(m.Others, r.member())
+	}
 }

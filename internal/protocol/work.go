@@ -1,6 +1,9 @@
 package protocol
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // Work is what a Node leaves to its host. None of it may block the host.
 type Work struct {
@@ -46,7 +49,7 @@ const (
 // Call is a call to a resource.
 type Call struct {
 	Op       Op
-	orphan   bool
+	orphan   bool // a sweeper made it, and not a record
 	Resource string
 	Key      Key
 	Payload  []byte
@@ -96,23 +99,9 @@ type RosterChange struct {
 	Evicted bool // otherwise it left, and may come back
 }
 
-// Collect hands over the work that events have left since the last call. It
-// reuses the memory of w, which the host must have finished with.
-func (n *Node) Collect(w *Work) {
-	for len(n.local)+len(n.inquiries.ended) > 0 {
-		for i := 0; i < len(n.local); i++ {
-			m := n.local[i]
-			n.Receive(n.cfg.Self, &m)
-		}
-		n.local = emptied(n.local)
-		for _, in := range n.inquiries.take() {
-			n.onEnded(&in)
-		}
-	}
-	n.tallies.flush()
-	n.txs.recycle()
-	n.work.Wake, n.work.Halt = n.nextWake(), n.halted
-	*w, n.work = n.work, Work{
+// emptied returns a Work with nothing in it, and the memory of w's longer lists.
+func (w *Work) emptied() Work {
+	return Work{
 		Records:  emptied(w.Records),
 		Messages: emptied(w.Messages),
 		Calls:    emptied(w.Calls),
@@ -121,31 +110,18 @@ func (n *Node) Collect(w *Work) {
 	}
 }
 
-// onEnded gives an inquiry's result to whoever wanted it.
-func (n *Node) onEnded(in *inquiry) {
-	switch in.purpose {
-	case forRecord:
-		if t := n.txs.find(in.Tx); t != nil {
-			if t.asking = false; in.Verdict.Outcome.Final() {
-				n.decide(t, in.Verdict)
-				n.progress(t)
-			} else if t.missed() {
-				n.onSearchFailed(t, &in.Report)
-				n.progress(t)
-			}
-		}
-	case forSweep:
-		if s := n.sweeper(in.name); s != nil { // The resource may have been removed since.
-			s.onAnswer(in.key, in.Verdict.Outcome)
-		}
-	case forEviction:
-		n.work.Searches = append(n.work.Searches, Search{in.Request, in.lost, in.Unreachable})
-	default:
-		n.work.Reports = append(n.work.Reports, in.Report)
-	}
-}
-
+// emptied returns a list with nothing in it, and the memory of s.
 func emptied[T any](s []T) []T {
 	clear(s)
 	return s[:0]
 }
+
+// sink is one of the lists in a node's Work. A part is given only those that it adds to.
+type sink[T any] struct{ list *[]T }
+
+func sinkOf[T any](list *[]T) sink[T] { return sink[T]{list} }
+
+func (s sink[T]) add(item T) { *s.list = append(*s.list, item) }
+
+// retract takes back the items that have been overtaken before the host could collect them.
+func (s sink[T]) retract(overtaken func(T) bool) { *s.list = slices.DeleteFunc(*s.list, overtaken) }

@@ -24,7 +24,7 @@ func describeMessage(m *protocol.Message) string {
 	case protocol.Applied, protocol.Done:
 		return fmt.Sprintf("%v %v %v", m.Kind, m.Tx, m.Runs)
 	case protocol.Evictions, protocol.EvictionsAck:
-		return fmt.Sprintf("%v %d", m.Kind, m.Token)
+		return fmt.Sprintf("%v %d", m.Kind, m.Count)
 	}
 	return fmt.Sprintf("%v %v", m.Kind, m.Tx)
 }

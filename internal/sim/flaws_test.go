@@ -28,43 +28,43 @@ const (
 
 var flaws = []flaw{
 	{
-		"rule 1: suspicion aborts", core + "decide.go", "		n.campaign(t)\n",
-		"if FLAWED { n.decide(t, verdictOf(qc.Choice[Outcome]{Failure: t.fs.Failure()}, t.desc)) }\nn.campaign(t)\n", split,
+		"rule 1: suspicion aborts", core + "driver.go", "		d.decider.propose(t)\n",
+		"d.decider.propose(t)\nif FLAWED && t.isDecider() && t.fs.Red() { d.learner.decide(t, verdictOf(qc.Choice[Outcome]{Failure: t.fs.Failure()}, t.desc)) }\n", split,
 	},
 	{
-		"rule 2: every Yes commits", core + "decide.go", "		t.qc.ProposeFirst(Committed, &n.qcOut)\n",
-		"t.qc.ProposeFirst(Committed, &n.qcOut)\nif FLAWED { n.decide(t, Verdict{Outcome: Committed}) }\n", split,
+		"rule 2: every Yes commits", core + "learn.go", "	if !chosen {\n",
+		"if FLAWED && t.isDecider() && !t.desc.solo() && t.lacking(VotedYes) < 0 { l.decide(t, Verdict{Outcome: Committed}) }\nif !chosen {\n", split,
 	},
 	{
-		"rule 2: acceptances of different ballots add up", "qc/ballot.go", "	t := &in.tally[min(a.Ballot, 1)]\n",
-		"if FLAWED { a.Ballot = 0 }\nt := &in.tally[min(a.Ballot, 1)]\n", "Σ|" + split,
+		"rule 2: acceptances of different ballots add up", "qc/ballot.go", "	c := &in.counts[min(a.Ballot, 1)]\n",
+		"if FLAWED { a.Ballot = 0 }\nc := &in.counts[min(a.Ballot, 1)]\n", "Σ|" + split,
 	},
 	{
 		"rule 3: a vote leaves early", core + "vote.go", "	// Only the deciders count Yes votes",
 		"if FLAWED { t.hold = 0 }\n// Only the deciders count Yes votes", "durability|commit validity",
 	},
-	{"rule 3: a later boot prepares", core + "vote.go", "if !n.named(t) {", "if !n.named(t) && !FLAWED {", "resource contract"},
+	{"rule 3: a later boot prepares", core + "vote.go", "if !t.namesThisBoot {", "if !t.namesThisBoot && !FLAWED {", "resource contract"},
 	{
 		"rule 4: a promise leaves early", core + "decide.go", "	case qc.Eventually:\n",
 		"if FLAWED { t.hold = 0 }\ncase qc.Eventually:\n", "durability|Σ",
 	},
 	{"rule 5: round 0 after a promise", "qc/qc.go", "if in.state.Promised != 0 {", "if in.state.Promised != 0 && !FLAWED {", "Ψ|" + split},
-	{"rule 6: no tombstone", core + "node.go", "if n.archive.Finished(m.Tx) {", "if n.archive.Finished(m.Tx) && !FLAWED {", "one vote|Ψ|" + split},
+	{"rule 6: no tombstone", core + "driver.go", "if d.archive.Finished(m.Tx) {", "if d.archive.Finished(m.Tx) && !FLAWED {", "one vote|Ψ|" + split},
 	{
-		"rule 6: Finished is taken for Abort", core + "forget.go", "	if v.Outcome.Final() {\n",
-		"if FLAWED && !v.Outcome.Final() { v = Abort(Deadline, \"\", \"\", \"\") }\nif v.Outcome.Final() {\n", split,
+		"rule 6: Finished is taken for Abort", core + "forget.go", "	if v.Outcome.Final() {\n		f.learner",
+		"if FLAWED && !v.Outcome.Final() { v = Abort(Deadline, \"\", \"\", \"\") }\nif v.Outcome.Final() {\nf.learner", split,
 	},
 	{
 		"rule 7: a new log takes the old one's seat", core + "descriptor.go", "d.Members[i].Log == log {",
 		"d.Members[i].Log == log || FLAWED && d.Members[i].Log>>8 == log>>8 {", "one vote|Σ|" + split,
 	},
 	{
-		"rule 8: a caller in doubt hears aborted", core + "node.go", "		n.conclude(t)\n",
-		"n.conclude(t)\nif FLAWED && n.began(t) && t.fs.Red() && !t.decided() && t.stage == 0 {\nt.stage = StageDecided\n" +
-			"n.work.Notices = append(n.work.Notices, Notice{t.id, t.stage, Abort(Deadline, \"\", \"\", \"\")})\n}\n", "caller",
+		"rule 8: a caller in doubt hears aborted", core + "driver.go", "		if chosen && t.begunHere {\n",
+		"if FLAWED && t.begunHere && t.fs.Red() && !t.decided() && t.asOrigin.stage == 0 {\nt.asOrigin.stage = StageDecided\n" +
+			"d.submitter.notices.add(Notice{t.id, StageDecided, Abort(Deadline, \"\", \"\", \"\")})\n}\nif chosen && t.begunHere {\n", "caller",
 	},
 	{"one-write: none for maybe", "qc/ballot.go", "case in.cfg.Amnesiac &&", "case !FLAWED && in.cfg.Amnesiac &&", "Ψ|" + split},
-	{"a leader adopts nothing", "qc/ballot.go", "case b.highest.Valid:", "case b.highest.Valid && !FLAWED:", "Ψ|" + split},
+	{"a leader ignores earlier acceptances", "qc/ballot.go", "case b.highest.Valid:", "case b.highest.Valid && !FLAWED:", "Ψ|" + split},
 	{
 		"Σ shrinks with the view", "psi/psi.go", "return 2*(s&below(d.n)).Len() > d.n",
 		"return 2*(s&below(d.n)).Len() > d.n || FLAWED && 2*s.Len() > (below(d.n)&^d.suspected).Len()", "Σ",
@@ -72,48 +72,52 @@ var flaws = []flaw{
 	{"Ω ignores suspicion", "psi/psi.go", "if trusted == 0 {", "if trusted == 0 || FLAWED {", "Ω"},
 	{"FS is red too soon", "failsignal/failsignal.go", "if now >= s.deadline {", "if now >= s.deadline || FLAWED {", "FS"},
 	{"FS misses suspicion", "failsignal/failsignal.go", "f.Cause != 0 {", "f.Cause != 0 && (!FLAWED || f.Cause == Deadline) {", "FS"},
-	{"only the origin leads", core + "decide.go", "if !t.qc.Psi().Quorum(heard) {", "if !t.qc.Psi().Quorum(heard) || FLAWED && t.self != origin {", "termination"},
-	{"the dead draw traffic", "internal/protocol/quiescent/gate.go", "return g.last[peer] > m", "return g.last[peer] > m || FLAWED", "quiescence"},
-	{"only the origin forgets", core + "forget.go", "return t.decided() &&", "return (!FLAWED || n.began(t)) && t.decided() &&", "forgetting|quiescence"},
+	{"only the origin leads", core + "decide.go", "!state.qc.Psi().Quorum(heard) {", "!state.qc.Psi().Quorum(heard) || FLAWED && t.self != origin {", "termination"},
+	{"the dead draw traffic", core + "quiescent/gate.go", "return g.last[peer] > m", "return g.last[peer] > m || FLAWED", "quiescence"},
+	{"only the origin forgets", core + "forget.go", "	if !t.decided() {\n", "if !t.decided() || FLAWED && !t.begunHere {\n", "forgetting|quiescence"},
 	{"the sweep aborts what has committed", core + "sweep.go", "case own && known == Aborted:", "case own && known == Aborted, own && FLAWED:", "resource contract"},
-	{"absence means aborted", core + "ask.go", "		if m.Verdict.Outcome == Unknown {\n",
-		"if FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\nif m.Verdict.Outcome == Unknown {\n", "abort validity|" + split},
-	{"eviction is a vote", core + "peers.go", "	t.fs.Observe(v.failure)\n",
-		"for i, m := range t.desc.Members { if FLAWED && n.evictions.has(m.Log) { t.mark(i, VotedYes) } }\nt.fs.Observe(v.failure)\n", "commit validity|" + split},
+	{
+		"absence means aborted", core + "inquiries.go", "	if m.Verdict.Outcome == Unknown {\n",
+		"if FLAWED && m.Verdict.Outcome == Unknown { m.Verdict = Abort(Deadline, \"\", \"\", \"\") }\nif m.Verdict.Outcome == Unknown {\n", "abort validity|" + split,
+	},
+	{
+		"eviction is a vote", core + "views.go", "	t.fs.Observe(v.failure)\n",
+		"for i, m := range t.desc.Members { if FLAWED && s.evictions.has(m.Log) { t.mark(i, VotedYes) } }\nt.fs.Observe(v.failure)\n", "commit validity|" + split,
+	},
 
 	// Stateless members.
 	{
 		"rule 9: a stateless member is seated", core + "descriptor.go", "!d.Members[i].Stateless() && len(d.deciders)",
 		"(FLAWED || !d.Members[i].Stateless()) && len(d.deciders)", "durability|Σ|enlisting|" + split,
 	},
-	{"rule 10: Prepare does not wait for the deciders", core + "stateless.go", "if !n.cfg.Self.Stateless() {", "if !n.cfg.Self.Stateless() || FLAWED {", "enlisting"},
+	{"rule 10: Prepare does not wait for the deciders", core + "enlist.go", "if !p.cfg.Self.Stateless()", "if FLAWED || !p.cfg.Self.Stateless()", "enlisting"},
 	{
-		"rule 10: a decider answers before its disk", core + "stateless.go", "		if !t.has(p, VotedYes) {\n",
+		"rule 10: a decider answers before its disk", core + "enlist.go", "		if !t.has(p, VotedYes) {\n",
 		"if FLAWED { t.hold = 0 }\nif !t.has(p, VotedYes) {\n", "durability|enlisting",
 	},
 	{
-		"rule 10: Yes before the database has answered", core + "vote.go", "case b.state == prepared:",
-		"case b.state == prepared, FLAWED && b.state == preparing && n.cfg.Self.Stateless():", "durability|commit validity",
+		"rule 10: Yes before the database has answered", core + "vote.go", "if b.state == prepared {",
+		"if b.state == prepared || FLAWED && b.state == preparing && p.cfg.Self.Stateless() {", "durability|commit validity",
 	},
 	{
-		"rule 11: a decider votes No for a lost member", core + "decide.go", "	if awaited < 0 {\n",
-		"if FLAWED && awaited >= 0 && t.desc.Members[awaited].Stateless() && n.roster.Failure(t.desc.Members[awaited]) == failsignal.Suspected {\n" +
-			"n.decide(t, Abort(Suspected, t.desc.Members[awaited].Name, \"\", \"\")); return }\nif awaited < 0 {\n", split,
+		"rule 11: a decider votes No for a lost member", core + "driver.go", "		d.participant.prepare(t)\n",
+		"d.participant.prepare(t)\nif i := t.lacking(VotedYes); FLAWED && t.isDecider() && i >= 0 && t.desc.Members[i].Stateless() && d.roster.Failure(t.desc.Members[i]) == failsignal.Suspected {\n" +
+			"d.learner.decide(t, Abort(Suspected, t.desc.Members[i].Name, \"\", \"\")) }\n", split,
 	},
 	{
 		"rule 12: a sibling aborts what nobody has decided", core + "sweep.go", "	o.asking = false\n",
 		"o.asking = false\nif FLAWED && !outcome.Final() { outcome = Aborted }\n", "resource contract",
 	},
-	{"rule 12: an adopter reports before it has looked", core + "adoptions.go", "i < old.covered && !old.listed[w]", "i < old.covered && !old.listed[w] || FLAWED", "caller|adoption"},
-	{"rule 13: a floor brings no outcome", core + "forget.go", "if m.Tx.Boot != from.Boot {", "if FLAWED { m.Endings, m.Token = nil, 0 }\nif m.Tx.Boot != from.Boot {", "lost outcome"},
-	{"nobody adopts", core + "stateless.go", "range min(len(all), adoptersAsked) {", "range min(len(all), adoptersAsked) {\nif FLAWED { break }", "forgetting|adoption|termination"},
-	{"an adopted outcome is not kept", core + "forget.go", "if t.decided() && n.bereaved(t) {", "if t.decided() && n.bereaved(t) && !FLAWED {", "lost outcome"},
+	{"rule 12: an adopter reports before it has looked", core + "adoptions.go", "if i < old.covered &&", "if FLAWED || i < old.covered &&", "caller|adoption"},
+	{"rule 13: a floor brings no outcome", core + "forget.go", "	f.floors.hear(from, m)\n", "if FLAWED { m.Endings, m.Until = nil, 0 }\nf.floors.hear(from, m)\n", "lost outcome"},
+	{"nobody adopts", core + "adoptions.go", "range min(len(all), adoptersAsked) {", "range min(len(all), adoptersAsked) {\nif FLAWED { break }", "forgetting|adoption|termination"},
+	{"an adopted outcome is not kept", core + "forget.go", "t.mayBeAdopted(f.roster) {", "t.mayBeAdopted(f.roster) && !FLAWED {", "lost outcome"},
 
 	// Leaving.
-	{"a drain hands nothing on", core + "drain.go", "case len(e.parcels) == 0,", "case FLAWED, len(e.parcels) == 0,", "lost outcome"},
+	{"a drain hands nothing on", core + "handoff.go", "case len(h.chunks) == 0,", "case FLAWED, len(h.chunks) == 0,", "lost outcome"},
 	{"one that has left keeps its seat", core + "roster/choose.go", "case e.absent != 0:", "case e.absent != 0 && FLAWED:\nreturn staying\ncase e.absent != 0:", "seats"},
 	{"a drain that is cut short goes unnoticed", core + "roster/opinions.go", "case e.Member == m && e.Suspected &&", "case (!FLAWED || !e.Leaving) && e.Member == m && e.Suspected &&", "FS"},
-	{"eviction looks only here", core + "ask.go", "if p.Wire != 1 &&", "if !FLAWED && p.Wire != 1 &&", "forgetting"},
+	{"eviction looks only here", core + "inquiries.go", "if !goneForGood &&", "if !FLAWED && !goneForGood &&", "forgetting"},
 	{"a release lets nothing go", core + "archive/archive.go", "len(k.Logs) == 0 {", "len(k.Logs) == 0 && !FLAWED {", "release"},
 	{"a branch that comes back is left", core + "sweep.go", "case own && last == nil:", "case own && (last == nil || FLAWED):", "orphan"},
 }

@@ -175,7 +175,7 @@ func (l *lone) step(event func()) {
 			continue
 		}
 		if e.Kind == protocol.Answer { // a sweep reads only the verdict
-			e.Message = protocol.Message{Kind: e.Kind, Tx: e.Tx, Token: e.Token, Verdict: e.Verdict, Rare: new(protocol.Rare)}
+			e.Message = protocol.Message{Kind: e.Kind, Tx: e.Tx, Verdict: e.Verdict, Rare: &protocol.Rare{Request: e.Request}}
 		}
 		id := l.intern(hostOf(l.self.Log), &e)
 		if i, ok := slices.BinarySearch(l.sent, id); !ok {
@@ -230,6 +230,24 @@ func (l *lone) fingerprint() string {
 	return string(b)
 }
 
+// withoutBearing names the fields that cannot change what a node does in the search.
+var withoutBearing = strings.Fields(`cfg counts work planner shelves spares shapes shape fresh oldest newest doubtFrom timers
+	slowWatch disowner rosterSync handoff drainer evictions recovery forcer views room durable logs appended synced hold after`)
+
+// borrowed reports whether a field points to a part that the Node holds too, or into its Work.
+func borrowed(owner reflect.Type, field reflect.StructField) bool {
+	node := reflect.TypeFor[protocol.Node]()
+	if owner == node {
+		return false
+	}
+	for i := range node.NumField() {
+		if node.Field(i).Type == field.Type {
+			return true
+		}
+	}
+	return strings.HasPrefix(field.Type.Name(), "sink[")
+}
+
 // flatten appends all that a value holds, but for what has no bearing on behaviour.
 func flatten(b []byte, v reflect.Value) []byte {
 	switch v.Kind() {
@@ -240,15 +258,11 @@ func flatten(b []byte, v reflect.Value) []byte {
 		return flatten(append(b, 1), v.Elem())
 	case reflect.Struct:
 		for i := range v.NumField() {
-			switch v.Type().Field(i).Name {
-			case "cfg", "counts", "planner", "shelves", "recent", "fresh", "spent", "free", "spares", "shapes", "shape", "oldest", "newest", "doubt", "slowWatch", "disowner", "hearsay", "estate",
-				"room", "evictions", "durable", "logs", "timers", "appended", "synced", "hold", "after":
-			case "env": // the side concerns share the node's
-				if v.Type() == reflect.TypeFor[protocol.Node]() {
-					b = flatten(b, v.Field(i))
-				}
-			case "held":
-				b = append(b, flattenSet(v.Field(i), true)...) // the network repeats messages anyway
+			field := v.Type().Field(i)
+			switch {
+			case slices.Contains(withoutBearing, field.Name), borrowed(v.Type(), field):
+			case field.Name == "held":
+				b = append(b, flattenSet(v.Field(i), true)...) // The network repeats messages anyway.
 			default:
 				b = flatten(b, v.Field(i))
 			}

@@ -11,13 +11,13 @@ type Stats struct {
 	Steps, Messages, Commits, Aborts uint64
 
 	// The rare paths.
-	Adopted, Duels, AfterForget, Quits, Maybes, Orphans, Blocked, Evicted, Forced uint64
-	Drained, Renamed, Released, Long, Frozen, Returned, Adoptions                 uint64
-	Added, Removed                                                                uint64 // resources, at run time
+	PriorAcceptances, Duels, AfterForget, Quits, Maybes, Orphans, Blocked, Evicted, Forced uint64
+	Drained, Renamed, Released, Long, Frozen, Returned, Adoptions                          uint64
+	Added, Removed                                                                         uint64 // resources, at run time
 }
 
 func (s *Stats) count(c protocol.Counters) {
-	s.Add(Stats{Adopted: c.Adopted, Duels: c.Duels, AfterForget: c.AfterForget, Quits: c.Quits, Maybes: c.Maybes, Orphans: c.Orphans, Adoptions: c.Adoptions})
+	s.Add(Stats{PriorAcceptances: c.PriorAcceptances, Duels: c.Duels, AfterForget: c.AfterForget, Quits: c.Quits, Maybes: c.Maybes, Orphans: c.Orphans, Adoptions: c.Adoptions})
 }
 
 // Add adds o to s.

@@ -100,7 +100,7 @@ func (r *Roster) nextServer(fits func(*entry) bool) (Peer, bool) {
 // resource, and whose offers will tell once their long form has come.
 func (r *Roster) UnsureServers(resource string) (logs []uint64) {
 	for _, e := range r.entries {
-		if e.standing() == staying && e.SharesLongOffers() && e.Offers.MayHave(resource) {
+		if e.standing() == staying && e.Supports(LongOffers) && e.Offers.MayHave(resource) {
 			logs = append(logs, e.Log)
 		}
 	}
@@ -124,18 +124,18 @@ func (r *Roster) Adopters(resource string, lost uint64, self bool) (logs []uint6
 	return logs
 }
 
-// Ward returns the stateless member, if any, of whose adopters this node is the
+// Predecessor returns the stateless member, if any, of whose adopters this node is the
 // first: the one before it in the ring of those that are up and adopt a resource.
-func (r *Roster) Ward(resource string) (log uint64, ok bool) {
+func (r *Roster) Predecessor(resource string) (log uint64, ok bool) {
 	offer, self := Adopts(resource), r.cfg.Self.Log
-	var ward *entry
+	var nearest *entry
 	for _, e := range r.entries {
-		if !e.Suspected && e.Offers.Has(offer) && (ward == nil || self-e.Log < self-ward.Log) {
-			ward = e
+		if !e.Suspected && e.Offers.Has(offer) && (nearest == nil || self-e.Log < self-nearest.Log) {
+			nearest = e
 		}
 	}
-	if ward == nil || !ward.Stateless() {
+	if nearest == nil || !nearest.Stateless() {
 		return 0, false
 	}
-	return ward.Log, true
+	return nearest.Log, true
 }

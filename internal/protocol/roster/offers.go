@@ -29,9 +29,6 @@ const (
 	crowdedBits = 880
 )
 
-// SharesLongOffers reports whether a member's version sends and takes more than the Short form.
-func (p *Peer) SharesLongOffers() bool { return p.Wire >= 3 }
-
 // Offer is one entry of the filter.
 type Offer struct{ hash uint64 }
 

@@ -71,18 +71,6 @@ func (r *Roster) Lost(name string) []txn.Member {
 	return nil
 }
 
-// Outdated reports whether a log is known to speak only version 1.
-func (r *Roster) Outdated(log uint64) bool {
-	e := r.logs[log]
-	return e != nil && e.Wire == 1
-}
-
-// MayBeOutdated is also true of a durable member that is remembered, and not yet met.
-func (r *Roster) MayBeOutdated(log uint64) bool {
-	e := r.logs[log]
-	return e != nil && e.Wire < 2 && !e.Stateless()
-}
-
 // Trusted reports whether m's log is thought to be up, in any boot.
 func (r *Roster) Trusted(m txn.Member) bool {
 	e := r.logs[m.Log]

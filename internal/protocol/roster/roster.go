@@ -39,7 +39,7 @@ type Peer struct {
 
 // Drained reports whether this boot has applied every outcome that it had to.
 // It is the boot's own word. In version 1 it was given after a failed drain too.
-func (p *Peer) Drained() bool { return p.Left && p.Wire >= 2 }
+func (p *Peer) Drained() bool { return p.Left && p.Supports(TruthfulDrain) }
 
 // entry is all that the roster knows of the member that holds a name.
 type entry struct {

@@ -145,7 +145,7 @@ func TestAReplicaIsTheWardOfItsFirstAdopter(t *testing.T) {
 		far.Log:   of(above, below, far, below.down()),
 		0:         of(durable("b"), above, above.down()),
 	} {
-		got, ok := r.Ward("db")
+		got, ok := r.Predecessor("db")
 		if got != want || ok != (want != 0) || ok && r.Adopters("db", got, true)[0] != r.cfg.Self.Log {
 			t.Errorf("the ward is %d, want %d", got, want)
 		}

@@ -69,3 +69,8 @@ func Clip(s string, n int) string {
 	}
 	return strings.ToValidUTF8(s[:n], "")
 }
+
+// Equal reports whether two verdicts say the same, for the same reason.
+func (v Verdict) Equal(o Verdict) bool {
+	return v.Outcome == o.Outcome && v.Cause == o.Cause && v.Reason() == o.Reason()
+}
