@@ -10,7 +10,7 @@ import (
 const module = "github.com/nbac/nbac/"
 
 // pure folders hold state machines that a simulation can run.
-var pure = strings.Fields("internal/protocol internal/reduce qc psi failsignal")
+var pure = strings.Fields("internal/protocol internal/liveness internal/reduce qc psi failsignal")
 
 // scaffolding is what only tests use.
 var scaffolding = strings.Fields("internal/testkit internal/sim")

@@ -42,6 +42,10 @@ type Config struct {
 	// Peers are the addresses of any members. They may use host names, be
 	// down, or include this node.
 	Peers []string
+	// Cluster names the installation, in at most 64 bytes. Members with different
+	// names refuse each other, even if they share a Secret. A member with no name
+	// joins any, so a running cluster can be named one member at a time.
+	Cluster string
 
 	// Secret, of 16 random bytes or more, is shared by the cluster. It encrypts
 	// gossip and authenticates connections. It is required off loopback.
@@ -125,6 +129,11 @@ func (c *Config) complete() error {
 	}
 	if err := checkName("Name", c.Name); err != nil {
 		return err
+	}
+	if c.Cluster != "" {
+		if err := checkName("Cluster", c.Cluster); err != nil {
+			return err
+		}
 	}
 	for name, r := range c.Resources {
 		if err := c.checkResource(name, r); err != nil {

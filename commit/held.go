@@ -20,6 +20,13 @@ func (r *runner) held() (ids []ID) {
 	return ids
 }
 
+// sharesLocks reports whether work in the resource can wait for the unprepared work of a sibling.
+func (r *runner) sharesLocks() bool {
+	_, holds := r.resource.(Holder)
+	_, adoptable := r.resource.(Adoptable)
+	return holds && adoptable
+}
+
 // releaseHeld rolls all that work back.
 func (r *runner) releaseHeld() {
 	for _, id := range r.held() {
@@ -44,7 +51,7 @@ func (r *runner) watchHeld(h Holder) {
 		case <-changed:
 			_ = r.guard(func() error { n.releaseAbandoned(h); return nil })
 		case <-round.C:
-			_ = r.guard(func() error { vouched = n.releaseEnded(h, vouched); return nil })
+			_ = r.guard(func() error { vouched = r.releaseEnded(h, vouched); return nil })
 		}
 	}
 }
@@ -74,7 +81,8 @@ func (n *Node) releaseAbandoned(h Holder) (rest []ID) {
 
 // releaseEnded makes one round. It takes and returns when each transaction was
 // first seen, or last not denied.
-func (n *Node) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Time {
+func (r *runner) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Time {
+	n := r.node
 	vouched := make(map[ID]time.Time)
 	var old []ID
 	for _, id := range n.releaseAbandoned(h) {
@@ -83,8 +91,12 @@ func (n *Node) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Time 
 		}
 		vouched[id] = time.Now()
 	}
+	if len(old) > 0 && r.sharesLocks() {
+		n.mesh.Alert() // A statement may be waiting for a lock of a frozen sibling.
+	}
 	for i, outcome := range n.stillWanted(old) {
-		switch id := old[i]; {
+		id := old[i]
+		switch {
 		case outcome == protocol.Pending:
 		// An origin that dies before it submits leaves nobody who knows.
 		case outcome.Final(), time.Since(before[id]) > n.cfg.VoteTimeout:
@@ -107,7 +119,8 @@ func (n *Node) stillWanted(ids []ID) []protocol.Outcome {
 			for i := first; i < len(ids); i += askers {
 				ctx, cancel := context.WithTimeout(n.ctx, 2*profiles[n.cfg.Profile].retry)
 				r, err := n.query(ctx, ids[i], protocol.ForWork)
-				if cancel(); err != nil {
+				cancel()
+				if err != nil {
 					r.Verdict.Outcome = protocol.Pending
 				}
 				outcomes[i] = r.Verdict.Outcome

@@ -11,7 +11,7 @@ import (
 // connect binds the node's sockets.
 func (n *Node) connect(offers protocol.Offers) (err error) {
 	cfg := mesh.Config{
-		Self: mesh.Identity(n.self), Listen: n.cfg.Listen, Advertise: n.cfg.Advertise, Peers: n.cfg.Peers,
+		Self: mesh.Identity(n.self), Cluster: n.cfg.Cluster, Listen: n.cfg.Listen, Advertise: n.cfg.Advertise, Peers: n.cfg.Peers,
 		Secrets: secrets(n.cfg.Secret, n.cfg.AcceptSecrets), TLS: n.cfg.TLS, Insecure: n.cfg.Insecure,
 		WAN: n.cfg.Profile == WAN, Stateless: n.cfg.Stateless, Offers: string(offers),
 		Logger: n.logger, Cut: n.faults.Cut,

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -141,7 +143,7 @@ func (n *Node) run() {
 		case <-chores.C:
 			n.watchDisk()
 			n.rememberPeers()
-			n.step(n.watchWards)
+			n.step(n.watchSiblings)
 			n.step(n.trim) // unforced records pile up while nothing else is written
 		case <-n.ctx.Done():
 		}
@@ -166,16 +168,26 @@ func (n *Node) run() {
 	close(n.closed)
 }
 
-// watchWards spends a standing link only where a sibling can hold locks before a
-// transaction is submitted. From then on its deciders watch it.
-func (n *Node) watchWards() {
+// watchSiblings names the siblings whose unprepared work this node would be the
+// first to end. They can hold locks before a transaction is submitted, when no
+// decider watches them yet.
+func (n *Node) watchSiblings() {
+	siblings := make(map[uint64]bool)
+	shared := false
 	for name, r := range n.runners {
-		_, holds := r.resource.(Holder)
-		if _, adopts := r.resource.(Adoptable); holds && adopts {
-			if log, ok := n.core.Status().Predecessor(name); ok {
-				n.mesh.Watch(log)
-			}
+		if !r.sharesLocks() {
+			continue
 		}
+		shared = true
+		log, ok := n.core.Status().Predecessor(name)
+		if ok {
+			siblings[log] = true
+		}
+	}
+	n.mesh.WatchSiblings(slices.Collect(maps.Keys(siblings)))
+	_, _, oldest := n.core.Status().Open()
+	if shared && len(n.preparing) > 0 && oldest > releaseEvery {
+		n.tasks.Go(n.mesh.Alert) // A Prepare may be waiting for a lock.
 	}
 }
 

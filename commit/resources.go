@@ -194,7 +194,8 @@ func (r *runner) tryRemoval() (remains string, err error) {
 // announceOffers tells the other members of a change. It runs under the node's
 // lock, which keeps the announcements in order.
 func (n *Node) announceOffers() {
-	// The network does not carry changed offers yet: n.core.Offers() is what it is to be given.
+	offers := n.core.Offers()
+	n.mesh.SetOffers(string(offers.Short()), string(offers))
 }
 
 // resourceNames lists the host's resources, in order. It runs under the node's lock.

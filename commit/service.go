@@ -22,7 +22,7 @@ func (n *Node) host() *ambient.Host {
 	n.ambient.Introduce(func() ambient.Self {
 		host, _, _ := net.SplitHostPort(n.Addr())
 		return ambient.Self{
-			Name: n.Name(), Host: host, Program: program,
+			Name: n.Name(), Cluster: n.cfg.Cluster, Host: host, Program: program,
 			Resources: n.currentResources, ReleasedKey: n.releasedKey, Pending: n.stillPending,
 		}
 	})

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nbac/nbac/internal/host/version"
+	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/internal/protocol"
 )
 
@@ -15,6 +17,14 @@ type Status struct {
 	Self    Member     `json:"self"`
 	Members []Member   `json:"members"` // the others, by name
 	Evicted []Eviction `json:"evicted"`
+
+	// Cluster is Config.Cluster.
+	Cluster string `json:"cluster"`
+	// UDPBlocked says that members answer over TCP and not over UDP. The node
+	// works, but keeps a link to each of them.
+	UDPBlocked bool `json:"udp_blocked"`
+	// Undialable says why peers cannot dial this node. It is empty unless one has tried and failed.
+	Undialable string `json:"undialable"`
 
 	// Tolerates is how many more deciders a transaction begun now could lose
 	// and still end. It is negative if no majority can be reached.
@@ -47,6 +57,12 @@ type Member struct {
 	Draining  bool   `json:"draining"` // with Suspected: it has drained and left
 	Stateless bool   `json:"stateless"`
 	Outdated  bool   `json:"outdated"` // it has yet to be upgraded to work with stateless members
+
+	// Version is the version of nbac that it runs, and the next two are the newest
+	// formats that it knows. Each is zero if the member has not said.
+	Version     string `json:"version"`
+	WireVersion int    `json:"wire_version"`
+	LogVersion  int    `json:"log_version"`
 }
 
 // Unadopted counts the decided transactions in which lost stateless members
@@ -179,6 +195,7 @@ func (n *Node) Status() Status {
 		c := n.core.Status().Counters()
 		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes, c.Adoptions}
 	})
+	n.describeNetwork(&s)
 	s.findUnadopted()
 	s.Retries = n.retries.snapshot()
 	for i, r := range s.Resources {
@@ -188,6 +205,32 @@ func (n *Node) Status() Status {
 		}
 	}
 	return s
+}
+
+// describeNetwork adds what the network knows and the protocol does not.
+func (n *Node) describeNetwork(s *Status) {
+	s.Self.Version = version.Build()
+	s.Self.WireVersion = version.Wire
+	s.Self.LogVersion = version.Log
+	if n.Err() != nil {
+		return
+	}
+	s.Cluster = n.cfg.Cluster
+	s.UDPBlocked = n.mesh.UDPBlocked()
+	if err := n.mesh.Dialable(); err != nil && !errors.Is(err, mesh.ErrUnchecked) {
+		s.Undialable = err.Error()
+	}
+	peers := make(map[string]mesh.Peer)
+	for _, p := range n.mesh.Peers() {
+		peers[logName(p.Log)] = p
+	}
+	for i := range s.Members {
+		m := &s.Members[i]
+		p := peers[m.Log]
+		m.Version = p.Build.Version
+		m.WireVersion = int(max(p.Wire, p.Build.Wire))
+		m.LogVersion = int(p.Build.Log)
+	}
 }
 
 func member(p protocol.Peer) Member {
@@ -289,6 +332,9 @@ func (n *Node) Ready() (err error) {
 			err = errors.New("too few members can be reached to decide a transaction: only upgraded ones with a disk count")
 		case n.core.Status().Tolerates() < 0:
 			err = errors.New("too few members can be reached to decide a transaction")
+		case n.cfg.Stateless:
+			// Its links work, but no other member could begin anything with it.
+			err = n.mesh.Dialable()
 		}
 		for _, name := range slices.Sorted(maps.Keys(n.cfg.Resources)) {
 			r := n.runners[name]

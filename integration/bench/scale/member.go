@@ -57,6 +57,11 @@ func (empty) Recover(context.Context, []commit.Branch) error { return nil }
 func (empty) Prepared(context.Context) ([]string, error)     { return nil, nil }
 func (empty) Disown(context.Context, string) error           { return nil }
 
+// With these it is a Holder, as every SQL resource is.
+func (empty) Bind(commit.Site)  {}
+func (empty) Held() []commit.ID { return nil }
+func (empty) Release(commit.ID) {}
+
 type member struct {
 	node *commit.Node
 

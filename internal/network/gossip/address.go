@@ -35,11 +35,12 @@ func (c Config) lookUp(ctx context.Context, host string) ([]netip.Addr, error) {
 // The name of a new container may at first stand for nothing, or for the last.
 func (n *Node) followName() {
 	for pause := firstPause; ; pause = min(2*pause, exchangeInterval) {
-		if n.sleep(pause); n.ctx.Err() != nil {
+		n.sleep(pause)
+		if n.ctx.Err() != nil {
 			return
 		}
 		self := n.profile()
-		found, err := n.resolve(n.ctx, self.Addr)
+		found, err := n.cfg.resolve(n.ctx, self.Addr)
 		found = slices.DeleteFunc(found, func(at netip.AddrPort) bool { return at.Addr().IsUnspecified() })
 		switch {
 		case n.ctx.Err() != nil:
@@ -64,9 +65,11 @@ func (n *Node) move(to netip.AddrPort) error {
 	}
 	old := n.list.Load()
 	_ = old.Shutdown() // it can fail only in the transport
-	n.note(func(v *view) {
-		n.self.at, n.self.Boot = to, rand.Uint64()
-		v.restart(n.self.Member, time.Now())
+	n.note(func(d *directory, now time.Duration) {
+		n.self.at = to
+		n.self.Boot = rand.Uint64()
+		n.self.serial++
+		d.restart(n.self, now)
 	})
 	return n.createList()
 }

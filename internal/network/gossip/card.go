@@ -10,6 +10,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
+	"github.com/nbac/nbac/internal/network/codec"
 	"github.com/nbac/nbac/internal/network/greet"
 )
 
@@ -63,34 +64,31 @@ func (p profile) meta() []byte {
 	if len(p.Addr)+len(p.Card) > MaxCard {
 		p.Addr = "" // its IP address will do
 	}
-	b := appendString(binary.BigEndian.AppendUint32([]byte{flags}, p.serial), p.Addr)
+	b := codec.AppendString(binary.BigEndian.AppendUint32([]byte{flags}, p.serial), p.Addr)
 	return append(append(b, p.Card...), metaEnd)
 }
 
 func parseProfile(name string, at netip.AddrPort, meta []byte) (p profile, ok bool) {
-	if p.Name, p.Boot, ok = parseGossipName(name); !ok {
+	p.Name, p.Boot, ok = parseGossipName(name)
+	if !ok {
 		return profile{}, false
 	}
-	p.at, p.Addr = at, string(meta)
-	if end := len(meta) - 1; end >= metaHeader && meta[end] == metaEnd {
-		addr, card, ok := cutString(meta[metaHeader-1 : end])
-		if !ok {
+	p.at = at
+	p.Addr = string(meta)
+	end := len(meta) - 1
+	if end >= metaHeader && meta[end] == metaEnd {
+		d := codec.Decoder{Rest: meta[:end]}
+		flags := d.Byte()
+		p.Ephemeral = flags&flagEphemeral != 0
+		p.closed = flags&flagClosed != 0
+		p.serial = d.Uint32()
+		p.Addr = cmp.Or(d.Text(), at.String())
+		p.Card = string(d.Rest)
+		if d.Bad {
 			return profile{}, false
 		}
-		p.Ephemeral, p.closed = meta[0]&flagEphemeral != 0, meta[0]&flagClosed != 0
-		p.serial, p.Addr, p.Card = binary.BigEndian.Uint32(meta[1:]), cmp.Or(addr, at.String()), string(card)
 	}
 	return p, greet.CheckAddr(p.Addr) == nil
-}
-
-func appendString(b []byte, s string) []byte { return append(append(b, byte(len(s))), s...) }
-
-func cutString(b []byte) (s string, rest []byte, ok bool) {
-	if len(b) == 0 || len(b) <= int(b[0]) {
-		return "", nil, false
-	}
-	end := 1 + int(b[0])
-	return string(b[1:end]), b[end:], true
 }
 
 // Members with cards also send each other notices, in single datagrams, for
@@ -98,34 +96,28 @@ func cutString(b []byte) (s string, rest []byte, ok bool) {
 const (
 	// The boot that is asked to answer in kind, or 0, then the sender's profile.
 	noticeProfile = 1 + iota
-	// Boots, each after its name, whose ports have refused a connection.
-	noticeObituary
+	// Boots, each after its name, that the sender has found dead.
+	noticeDeaths
+	// Nothing: work at the sender is stuck. Builds of version 2 ignore it.
+	noticeAlert
 )
 
 func profileNotice(p profile, asked uint64) []byte {
 	b := binary.BigEndian.AppendUint64([]byte{noticeProfile}, asked)
-	return append(appendString(appendBoot(b, p.Member), p.at.String()), p.meta()...)
+	return append(codec.AppendString(appendBoot(b, p.Member), p.at.String()), p.meta()...)
 }
 
 func parseProfileNotice(body []byte) (p profile, asked uint64, ok bool) {
-	if len(body) < 8 {
-		return profile{}, 0, false
-	}
-	m, rest, named := cutBoot(body[8:])
-	text, meta, _ := cutString(rest)
-	at, err := netip.ParseAddrPort(text)
-	p, ok = parseProfile(gossipName(m), at, meta)
-	return p, binary.BigEndian.Uint64(body), ok && named && err == nil
+	d := codec.Decoder{Rest: body}
+	asked = d.Uint64()
+	m := readBoot(&d)
+	at, err := netip.ParseAddrPort(d.Text())
+	p, ok = parseProfile(gossipName(m), at, d.Rest)
+	return p, asked, ok && !d.Bad && err == nil
 }
 
 func appendBoot(b []byte, m Member) []byte {
-	return binary.BigEndian.AppendUint64(appendString(b, m.Name), m.Boot)
+	return binary.BigEndian.AppendUint64(codec.AppendString(b, m.Name), m.Boot)
 }
 
-func cutBoot(b []byte) (m Member, rest []byte, ok bool) {
-	if m.Name, b, ok = cutString(b); !ok || len(b) < 8 {
-		return Member{}, nil, false
-	}
-	m.Boot = binary.BigEndian.Uint64(b)
-	return m, b[8:], true
-}
+func readBoot(d *codec.Decoder) Member { return Member{Name: d.Text(), Boot: d.Uint64()} }

@@ -23,7 +23,7 @@ func TestVersion2Bytes(t *testing.T) {
 	p.Ephemeral, closed.closed = true, true
 	for name, got := range map[string][]byte{
 		"name": []byte(gossipName(p.Member)), "meta": p.meta(), "closed": closed.meta(),
-		"profile": profileNotice(p, 7), "obituary": appendBoot([]byte{noticeObituary}, p.Member),
+		"profile": profileNotice(p, 7), "obituary": appendBoot([]byte{noticeDeaths}, p.Member),
 	} {
 		if hex.EncodeToString(got) != want[name] {
 			t.Errorf("%s is written as %x, want %s", name, got, want[name])

@@ -1,5 +1,9 @@
 // Package gossip runs hashicorp/memberlist on a port that links can share.
 // Package membership is its public face, and says what it promises.
+//
+// It decides nothing about who is alive. It reports what it hears to a
+// liveness.Table, which it keeps for the links too, and asks the boots that the
+// table wants asked.
 package gossip
 
 import (
@@ -17,6 +21,7 @@ import (
 	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/memberlist"
 
+	"github.com/nbac/nbac/internal/liveness"
 	"github.com/nbac/nbac/internal/network/greet"
 	"github.com/nbac/nbac/internal/network/throttle"
 )
@@ -32,8 +37,18 @@ type Config struct {
 	Share                   func(net.Conn)
 	Cut                     func(name string) bool
 
-	Card      string // see Member
+	// Cluster, if set, refuses the streams of members that name another.
+	Cluster string
+	// Card and Ephemeral are as in Member.
+	Card      string
 	Ephemeral bool
+	// ReadCard is required with a Card. It returns the number by which links know
+	// a boot, and whether that boot may be in this node's cluster.
+	ReadCard func(card string) (boot uint64, ours bool)
+	// OnNews is OnChange for the links. It is called whenever anything is learned
+	// of a name, with the boot that has the best claim to it. If gossip knows of
+	// none, only Name is set.
+	OnNews func(Member, liveness.Boot)
 	// Pulse rides on each answer to a probe, and comes to the prober's OnPulse.
 	// Neither may block.
 	Pulse   func() uint64
@@ -65,30 +80,37 @@ type Node struct {
 	transport *transport
 	list      atomic.Pointer[memberlist.Memberlist] // set by Start
 
-	ctx      context.Context // ends at Close
-	cancel   context.CancelFunc
-	running  sync.WaitGroup
-	control  sync.Mutex    // serializes Start, SetSecrets, Close and changes to list
-	changed  chan struct{} // the view has news
-	posted   chan struct{} // the outbox has
-	bereaved chan struct{} // and deaths among it
-	joined   chan struct{} // a node that was alone has joined
+	ctx     context.Context // ends at Close
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	control sync.Mutex // serializes Start, SetSecrets, Close and changes to list
+	started time.Time  // the origin of the table's clock
 
-	mu     sync.Mutex
-	self   profile
-	view   view
-	outbox outbox
-	joins  throttle.Budget
-	probes probeWatch
+	// Each of these wakes one goroutine.
+	changed chan struct{} // The directory has news.
+	posted  chan struct{} // The outbox has a profile to send.
+	deaths  chan struct{} // The outbox has deaths to tell of.
+	joined  chan struct{} // A node that was alone has joined.
+
+	// answers counts the datagrams that have come in reply to this node's.
+	answers atomic.Uint64
+
+	mu        sync.Mutex
+	self      profile
+	directory directory
+	outbox    outbox
+	joins     throttle.Budget
+	probes    probeWatch
 }
 
 // New checks cfg and binds the port. The node is silent until Start.
 func New(cfg Config) (*Node, error) {
-	greeter, err := greet.New(greet.Config{Service: greet.Gossip, Name: cfg.Name, Secrets: cfg.Secrets, Cut: cfg.Cut})
+	greeter, err := greet.New(greet.Config{Service: greet.Gossip, Name: cfg.Name, Cluster: cfg.Cluster, Secrets: cfg.Secrets, Cut: cfg.Cut})
 	if err != nil {
 		return nil, err
 	}
-	if cfg.Peers, err = greet.TidyPeers(cfg.Peers); err != nil {
+	cfg.Peers, err = greet.TidyPeers(cfg.Peers)
+	if err != nil {
 		return nil, err
 	}
 	if cfg.Logger == nil {
@@ -97,8 +119,8 @@ func New(cfg Config) (*Node, error) {
 	n := &Node{
 		cfg: cfg, scale: 1, log: cfg.Logger, warn: throttle.New(cfg.Logger),
 		changed: make(chan struct{}, 1), posted: make(chan struct{}, 1),
-		bereaved: make(chan struct{}, 1), joined: make(chan struct{}, 1),
-		outbox: outbox{mourned: map[string]bool{}},
+		deaths: make(chan struct{}, 1), joined: make(chan struct{}, 1),
+		outbox: outbox{dead: map[liveness.Boot]bool{}}, started: time.Now(),
 	}
 	if cfg.WAN {
 		n.scale = 5
@@ -114,7 +136,8 @@ func New(cfg Config) (*Node, error) {
 		return nil, err
 	}
 	self := Member{Name: cfg.Name, Addr: port.advertised, Boot: rand.Uint64(), Alive: true, Card: cfg.Card, Ephemeral: cfg.Ephemeral}
-	n.self, n.view = profile{Member: self, at: port.public, serial: 1}, newView(self, n.scale*probeInterval)
+	n.self = profile{Member: self, at: port.public, serial: 1}
+	n.directory = newDirectory(n.self, cfg.ReadCard, n.scale*probeInterval)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.transport = newTransport(n, port, greeter)
 	return n, nil
@@ -136,10 +159,10 @@ func (n *Node) Start() error {
 	}
 	n.running.Go(n.transport.readPackets)
 	n.running.Go(func() { greet.Serve(n.ctx, n.transport.tcp, n.transport.accept) })
-	n.running.Go(n.keepView)
+	n.running.Go(n.keepReviewing)
 	n.running.Go(n.keepJoined)
 	n.running.Go(n.keepTelling)
-	n.running.Go(n.keepMourning)
+	n.running.Go(n.keepTellingDeaths)
 	n.running.Go(n.catchUp)
 	if _, err := netip.ParseAddrPort(n.Addr()); err != nil {
 		n.running.Go(n.followName)
@@ -158,9 +181,6 @@ func (n *Node) createList() error {
 
 // Addr returns the host and port that this node advertises.
 func (n *Node) Addr() string { return n.transport.advertised }
-
-// Datagrams counts those that have come.
-func (n *Node) Datagrams() uint64 { return n.transport.datagrams.Load() }
 
 // Seeds returns Config.Peers, tidied.
 func (n *Node) Seeds() []string { return slices.Clone(n.cfg.Peers) }

@@ -26,6 +26,7 @@ func start(t *testing.T, cfg Config) *Node {
 		cfg.Listen = "127.0.0.1:0"
 	}
 	cfg.Secrets, cfg.Card = [][]byte{[]byte("the secret of " + t.Name())}, "card"
+	cfg.ReadCard = readCard
 	n, err := New(cfg)
 	if err == nil {
 		t.Cleanup(func() { _ = n.Close() })
@@ -52,8 +53,9 @@ func (n *Node) lists(other *Node) bool {
 	self := other.profile()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	b := n.view.find(self.Member)
-	return b != nil && b.listed && b.at == self.at && n.view.members[self.Name] == self.Member
+	d := &n.directory
+	b, ok := d.withCard(self.Member)
+	return ok && d.table.Standing(b).Listed && d.records[b].at == self.at && d.members[self.Name] == self.Member
 }
 
 var errNoName = errors.New("no such host")
@@ -73,7 +75,7 @@ func TestOwnNameIsResolvedAgain(t *testing.T) {
 					return slices.Clone(first), errNoName
 				},
 			})
-			eventually(t, "b joins", func() bool { return b.lists(a) })
+			eventually(t, "b joins", func() bool { return b.list.Load().NumMembers() == 2 })
 			published.Store(true)
 			eventually(t, "b is where it listens", func() bool {
 				return b.profile().at.String() == b.transport.tcp.Addr().String() && a.lists(b) && b.lists(a)
@@ -146,7 +148,7 @@ func TestMimicryShowsVersion1AnAddress(t *testing.T) {
 		if got := string(delegate{n: b}.NodeMeta(memberlist.MetaMaxSize)); on != (got == b.Addr()) {
 			t.Errorf("with mimicry %v, the metadata is %q", on, got)
 		}
-		b.SetCard(strings.Repeat("c", 1+len(b.profile().Card)))
+		b.SetCard(b.profile().Card + " ")
 		eventually(t, "the new card", func() bool { return a.lists(b) })
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
+	"github.com/nbac/nbac/internal/liveness"
 	"github.com/nbac/nbac/internal/network/greet"
 )
 
@@ -19,7 +20,7 @@ const (
 	exchangeInterval = 10 * time.Second
 	dialTimeout      = 3 * time.Second
 	streamTimeout    = 10 * time.Second // long, or an overloaded seed would finish no join
-	mourning         = 10 * time.Second // for which the dead still take their share of gossip
+	gossipToDead     = 10 * time.Second // for which the dead still take their share of gossip
 )
 
 func (n *Node) probeInterval() time.Duration {
@@ -39,7 +40,7 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	c.Name = gossipName(self)
 	c.Transport = n.transport
 	c.Keyring = n.keyring
-	c.Delegate, c.Events, c.Ping = d, d, d
+	c.Delegate, c.Events, c.Ping, c.Alive = d, d, d, d
 	c.Logger = log.New(d, "", 0)
 	label(&c.MetricLabels)
 	c.EnableCompression = false // costs more than it saves on packets this small
@@ -66,7 +67,7 @@ func (n *Node) gossipConfig() *memberlist.Config {
 		// gossip must leave CPU to spare, or late probes would keep it at full tilt.
 		c.RetransmitMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 4, 3
 		c.GossipInterval, c.GossipNodes, c.IndirectChecks = 2*c.ProbeInterval, 2, 2
-		c.GossipToTheDeadTime = n.scale * mourning
+		c.GossipToTheDeadTime = n.scale * gossipToDead
 	}
 	return c
 }
@@ -111,23 +112,42 @@ type delegate struct {
 	boot uint64
 }
 
-func (d delegate) NotifyJoin(node *memberlist.Node)   { d.note(node, true) }
-func (d delegate) NotifyUpdate(node *memberlist.Node) { d.note(node, true) }
-func (d delegate) NotifyLeave(node *memberlist.Node)  { d.note(node, false) }
+func (d delegate) NotifyJoin(node *memberlist.Node)   { d.note(node, liveness.Listed) }
+func (d delegate) NotifyUpdate(node *memberlist.Node) { d.note(node, liveness.Listed) }
+func (d delegate) NotifyLeave(node *memberlist.Node)  { d.note(node, liveness.Unlisted) }
 
-func (d delegate) note(node *memberlist.Node, listed bool) {
+func (d delegate) note(node *memberlist.Node, evidence liveness.Evidence) {
 	p, ok := profileOf(node)
 	if !ok {
 		return
 	}
-	d.n.note(func(v *view) {
-		if d.boot != v.self.Boot { // a timer of the memberlist before a move
+	d.n.note(func(dir *directory, now time.Duration) {
+		if d.boot != d.n.self.Boot { // a timer of the memberlist before a move
 			return
 		}
-		if v.list(p, listed); !listed {
+		dir.report(p, evidence, now)
+		if evidence == liveness.Unlisted {
 			d.n.probes.aloneSince = time.Now()
 		}
 	})
+}
+
+// NotifyAlive keeps the members of another cluster out of memberlist. Their
+// gossip comes to any address that one of them has had.
+func (d delegate) NotifyAlive(node *memberlist.Node) error {
+	p, ok := profileOf(node)
+	if ok && d.n.foreign(p) {
+		return greet.ErrCluster
+	}
+	return nil
+}
+
+func (n *Node) foreign(p profile) bool {
+	if n.cfg.Card == "" || p.Card == "" {
+		return false
+	}
+	_, ours := n.cfg.ReadCard(p.Card)
+	return !ours
 }
 
 func profileOf(node *memberlist.Node) (profile, bool) {

@@ -6,22 +6,25 @@ import (
 	"time"
 
 	"github.com/hashicorp/memberlist"
+
+	"github.com/nbac/nbac/internal/liveness"
+	"github.com/nbac/nbac/internal/network/codec"
 )
 
 const (
-	maxObituary = 1000 // bytes, after which no more names are added
-	heirs       = 3    // members that are handed a closing node's last profile
+	maxDeathNotice = 1000 // bytes, after which no more names are added
+	farewellPings  = 3    // members that are handed a closing node's last profile
 
-	mournerPause = 10 * time.Millisecond // for each member, on a LAN
+	deathPause = 10 * time.Millisecond // before a death notice, for each member, on a LAN
 )
 
 // outbox is what this node has yet to tell the rest.
 type outbox struct {
-	mimic     bool // the metadata is to be that of version 1
-	stale     bool // memberlist has yet to take the profile
-	announce  bool // every member is to be sent it
-	introduce bool // those that may not know of this node are
-	mourned   map[string]bool
+	mimic    bool // The metadata is to be that of version 1.
+	stale    bool // memberlist has yet to take the profile.
+	announce bool // Every member is to be sent the profile.
+	// dead holds the boots for the next death notice.
+	dead map[liveness.Boot]bool
 }
 
 func (n *Node) profile() profile {
@@ -41,7 +44,8 @@ func (n *Node) post(change func(*outbox)) {
 // SetCard replaces Config.Card.
 func (n *Node) SetCard(card string) {
 	n.post(func(o *outbox) {
-		n.self.Card, n.self.serial = card, n.self.serial+1
+		n.self.Card = card
+		n.self.serial++
 		o.stale, o.announce = true, true
 	})
 }
@@ -49,7 +53,8 @@ func (n *Node) SetCard(card string) {
 // Retire has the other members hold this node dead from now on.
 func (n *Node) Retire() {
 	n.post(func(o *outbox) {
-		n.self.closed, n.self.serial = true, n.self.serial+1
+		n.self.closed = true
+		n.self.serial++
 		o.stale, o.announce = true, true
 	})
 }
@@ -57,18 +62,20 @@ func (n *Node) Retire() {
 // Mimic leaves the card out of memberlist's metadata, so that nodes of version
 // 1 see this one. The rest then learn the card from notices alone.
 func (n *Node) Mimic(on bool) {
-	n.post(func(o *outbox) { o.mimic, o.stale = on, true })
+	n.post(func(o *outbox) {
+		o.mimic = on
+		o.stale = true
+	})
 }
 
-// Mourn says that a member's port has refused a connection. Every member is
-// told, and asks for itself.
-func (n *Node) Mourn(name string) {
+// TellDeath has every member told that a boot seems to be dead. Each then asks for itself.
+func (n *Node) TellDeath(b liveness.Boot) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if len(n.outbox.mourned) < maxMembers {
-		n.outbox.mourned[name] = true
+	if len(n.outbox.dead) < maxMembers {
+		n.outbox.dead[b] = true
 	}
-	signal(n.bereaved)
+	signal(n.deaths)
 }
 
 // keepTelling sends each member at most one profile in half a probe interval.
@@ -83,12 +90,12 @@ func (n *Node) keepTelling() {
 	}
 }
 
-// keepMourning pauses at random before each obituary, since many see one death
+// keepTellingDeaths pauses at random before each notice, since many see one death
 // and whoever is first speaks for all. The more members, the longer the pause.
-func (n *Node) keepMourning() {
-	for n.await(n.bereaved) {
+func (n *Node) keepTellingDeaths() {
+	for n.await(n.deaths) {
 		n.mu.Lock()
-		span := n.scale * (probeInterval/2 + time.Duration(len(n.view.members))*mournerPause)
+		span := n.scale * (probeInterval/2 + time.Duration(len(n.directory.members))*deathPause)
 		n.mu.Unlock()
 		pause := rand.N(span)
 		n.sleep(pause)
@@ -115,11 +122,12 @@ func (n *Node) sleep(d time.Duration) {
 // tellProfile needs Node.control.
 func (n *Node) tellProfile() (told []profile) {
 	n.mu.Lock()
-	self, stale := n.self, n.outbox.stale
-	if (n.outbox.announce || n.outbox.introduce) && self.Card != "" {
-		told = n.view.audience(!n.outbox.announce)
+	self := n.self
+	stale := n.outbox.stale
+	if n.outbox.announce && self.Card != "" {
+		told = n.directory.audience()
 	}
-	n.outbox.stale, n.outbox.announce, n.outbox.introduce = false, false, false
+	n.outbox.stale, n.outbox.announce = false, false
 	n.mu.Unlock()
 	if stale {
 		_ = n.list.Load().UpdateNode(time.Nanosecond) // it fails only to say that the news is not out yet
@@ -137,30 +145,30 @@ func (n *Node) sayFarewell() {
 	n.Retire()
 	told := n.tellProfile()
 	var pings sync.WaitGroup
-	for _, p := range told[:min(len(told), heirs)] {
+	for _, p := range told[:min(len(told), farewellPings)] {
 		pings.Go(func() { n.ping(p) })
 	}
 	pings.Wait()
 }
 
 func (n *Node) tellDeaths() {
-	notice := []byte{noticeObituary}
+	notice := []byte{noticeDeaths}
 	var audience []profile
-	n.note(func(v *view) {
-		for name := range n.outbox.mourned {
-			if len(notice) > maxObituary {
-				signal(n.bereaved)
-				break
-			}
-			delete(n.outbox.mourned, name)
-			if b := v.find(v.members[name]); b != nil && b.Alive && b.asks == 0 {
-				notice = appendBoot(notice, b.Member)
-			}
+	n.mu.Lock()
+	for b := range n.outbox.dead {
+		if len(notice) > maxDeathNotice {
+			signal(n.deaths)
+			break
 		}
-		if len(notice) > 1 {
-			audience = v.audience(false)
+		delete(n.outbox.dead, b)
+		if m, ok := n.directory.untoldDeath(b); ok {
+			notice = appendBoot(notice, m)
 		}
-	})
+	}
+	if len(notice) > 1 {
+		audience = n.directory.audience()
+	}
+	n.mu.Unlock()
 	for _, p := range audience {
 		n.send(p, notice)
 	}
@@ -173,25 +181,30 @@ func (n *Node) send(to profile, notice []byte) {
 
 // NotifyMsg takes a notice.
 func (d delegate) NotifyMsg(notice []byte) {
-	n, self := d.n, d.n.profile()
+	n := d.n
+	self := n.profile()
 	if len(notice) == 0 || self.Card == "" {
 		return
 	}
-	switch body := notice[1:]; notice[0] {
+	body := notice[1:]
+	switch notice[0] {
 	case noticeProfile:
 		p, asked, ok := parseProfileNotice(body)
-		if !ok || p.Card == "" {
+		if !ok || p.Card == "" || n.foreign(p) {
 			return
 		}
-		if asked == self.Boot {
+		switch asked {
+		case self.Boot:
 			n.send(p, profileNotice(self, 0))
+		case 0:
+			n.answers.Add(1)
 		}
-		n.note(func(v *view) { v.hear(p, time.Now()) })
-	case noticeObituary:
-		n.note(func(v *view) {
-			for m, rest, ok := cutBoot(body); ok; m, rest, ok = cutBoot(rest) {
-				v.doubt(m)
-			}
+		n.note(func(d *directory, now time.Duration) { d.report(p, liveness.Spoke, now) })
+	case noticeDeaths:
+		n.note(func(d *directory, now time.Duration) {
+			_ = codec.Each(body, readBoot, func(m Member) { d.hearOfDeath(m, now) }) // What decodes is of use.
 		})
+	case noticeAlert:
+		n.note(func(d *directory, now time.Duration) { d.hearAlert(now) })
 	}
 }

@@ -24,10 +24,12 @@ type port struct {
 
 func bind(cfg Config) (*port, error) {
 	var err error
-	if cfg.Listen, err = greet.Tidy(cfg.Listen); err != nil {
+	cfg.Listen, err = greet.Tidy(cfg.Listen)
+	if err != nil {
 		return nil, fmt.Errorf("listen: %w", err)
 	}
-	if cfg.Advertise, err = greet.Tidy(cfg.Advertise); err != nil {
+	cfg.Advertise, err = greet.Tidy(cfg.Advertise)
+	if err != nil {
 		return nil, fmt.Errorf("advertise: %w", err)
 	}
 	if cfg.Listen == "" {
@@ -66,7 +68,8 @@ func listenAddr(cfg *Config) (*net.TCPAddr, error) {
 	if len(ips) > 0 {
 		return net.ResolveTCPAddr("tcp", net.JoinHostPort(ips[0].String(), number))
 	}
-	if own, _ := os.Hostname(); !strings.EqualFold(firstLabel(host), firstLabel(own)) {
+	own, _ := os.Hostname()
+	if !strings.EqualFold(firstLabel(host), firstLabel(own)) {
 		return nil, fmt.Errorf("%w: for a name that will resolve later, listen on %q and advertise the name", err, ":"+number)
 	}
 	cfg.Logger.Warn("this machine's name does not resolve yet, so the node listens on every interface", "name", host, "error", err)
@@ -89,6 +92,7 @@ func listen(addr *net.TCPAddr) (*port, error) {
 		_ = tcp.Close()
 		return nil, err
 	}
+	_ = udp.SetReadBuffer(1 << 20) // Hundreds may answer a newcomer at once. The system may allow less.
 	return &port{tcp: tcp, udp: udp}, nil
 }
 
@@ -109,7 +113,8 @@ func (p *port) advertise(cfg Config) error {
 	}
 	local := bound.AddrPort().Addr().Unmap()
 	if local.IsUnspecified() {
-		if local, err = ownIP(); err != nil && host == "" {
+		local, err = cfg.ownIP()
+		if err != nil && host == "" {
 			return fmt.Errorf("find an address to advertise: %w", err)
 		}
 	}
@@ -119,7 +124,8 @@ func (p *port) advertise(cfg Config) error {
 		return fmt.Errorf("advertise: %w", err)
 	}
 	p.public = netip.AddrPortFrom(local, uint16(bound.Port)) // until the name resolves
-	if ips, _ := cfg.lookUp(context.Background(), host); len(ips) > 0 {
+	ips, _ := cfg.lookUp(context.Background(), host)
+	if len(ips) > 0 {
 		public, _ := strconv.Atoi(number) // CheckAddr has read it
 		p.public = netip.AddrPortFrom(ips[0], uint16(public))
 	}
@@ -127,29 +133,4 @@ func (p *port) advertise(cfg Config) error {
 		return fmt.Errorf("advertise %q: peers cannot dial that address", p.advertised)
 	}
 	return nil
-}
-
-// ownIP picks the address of this machine that peers most likely reach: a
-// private one before a public one, IPv4 before IPv6, and loopback if no other.
-func ownIP() (netip.Addr, error) {
-	addrs, err := net.InterfaceAddrs()
-	best, bestRank := netip.AddrFrom4([4]byte{127, 0, 0, 1}), 0
-	for _, addr := range addrs {
-		network, ok := addr.(*net.IPNet)
-		if !ok || !network.IP.IsGlobalUnicast() {
-			continue
-		}
-		rank := 1
-		if network.IP.IsPrivate() {
-			rank++
-		}
-		if network.IP.To4() != nil {
-			rank += 2
-		}
-		if rank > bestRank {
-			ip, _ := netip.AddrFromSlice(network.IP)
-			best, bestRank = ip.Unmap(), rank
-		}
-	}
-	return best, err
 }

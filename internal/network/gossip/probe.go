@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/hashicorp/memberlist"
+
+	"github.com/nbac/nbac/internal/liveness"
 )
 
 // probeWatch knows whether memberlist may be waiting for the answer to a probe.
@@ -25,12 +27,14 @@ func (d delegate) AckPayload() []byte {
 
 func (d delegate) NotifyPingComplete(node *memberlist.Node, rtt time.Duration, payload []byte) {
 	d.n.noteProbe(time.Now().Add(-rtt))
+	d.n.answers.Add(1)
+	d.note(node, liveness.Spoke)
 	if len(payload) != 8 || d.n.cfg.OnPulse == nil {
 		return
 	}
 	name, id, _ := parseGossipName(node.Name)
 	d.n.mu.Lock()
-	m := d.n.view.members[name]
+	m := d.n.directory.members[name]
 	d.n.mu.Unlock()
 	if m.Boot == id {
 		d.n.cfg.OnPulse(m, binary.BigEndian.Uint64(payload))
@@ -46,14 +50,17 @@ func (n *Node) noteProbe(start time.Time) {
 
 // probeEnds returns a time by which any probe begun before now is over.
 func (n *Node) probeEnds() time.Time {
-	stretch := time.Duration(1 + n.list.Load().GetHealthScore())
+	list := n.list.Load()
+	stretch := time.Duration(1 + list.GetHealthScore())
+	alone := list.NumMembers() <= 1
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	now, longest := time.Now(), stretch*n.probeInterval()*21/20
+	now := time.Now()
+	longest := stretch * n.probeInterval() * 21 / 20
 	switch {
 	case now.Before(n.probes.idleUntil):
 		return now
-	case len(n.view.listedAt) <= 1:
+	case alone:
 		return n.probes.aloneSince.Add(longest)
 	}
 	return now.Add(longest)

@@ -58,7 +58,8 @@ func (n *Node) keepJoined() {
 				continue
 			}
 			a := cmp.Or(attempts[addr], &attempt{addr: addr, pause: firstPause / 2})
-			if wanted[addr] = a; !a.running.Load() && !now.Before(a.due) {
+			wanted[addr] = a
+			if !a.running.Load() && !now.Before(a.due) {
 				due = append(due, a)
 			}
 		}
@@ -70,25 +71,25 @@ func (n *Node) keepJoined() {
 			n.running.Go(func() { n.try(a) })
 		}
 
-		if width = min(4*width, maxAttempts); len(wanted) == 0 {
+		width = min(4*width, maxAttempts)
+		if len(wanted) == 0 {
 			pause = min(2*pause, longestPause)
 		}
 		n.sleep(n.scale * pause)
 		n.mu.Lock()
-		slack := n.scale * time.Duration(1+len(n.view.members)/crowd)
+		slack := n.scale * time.Duration(1+len(n.directory.members)/crowd)
 		n.mu.Unlock()
 		if time.Since(now) > n.scale*pause+slack*stall {
 			stalled = true
 		} else if stalled && time.Since(announced) > slack*exchangeInterval/2 {
-			stalled, announced = false, time.Now()
+			stalled = false
+			announced = time.Now()
 			n.announce() // only now, lest it add to the load that stalls the node
 		}
 	}
 }
 
 func (n *Node) announce() { n.post(func(o *outbox) { o.announce = true }) }
-
-func (n *Node) introduce() { n.post(func(o *outbox) { o.introduce = true }) }
 
 // catchUp is for members that start together, of whom each seed knew only some.
 // Datagrams would take long to bring the rest, so a newcomer swaps views with
@@ -98,14 +99,13 @@ func (n *Node) catchUp() {
 		for known, round := 0, 0; round < maxCatchUps; round++ {
 			n.sleep(n.scale * catchUpPause)
 			n.mu.Lock()
-			others := n.view.audience(false)
+			others := n.directory.audience()
 			n.mu.Unlock()
 			if len(others) <= max(known, 1) || n.ctx.Err() != nil {
 				break
 			}
 			known = len(others)
 			n.join(others[rand.N(known)].at, false)
-			n.introduce()
 		}
 	}
 }
@@ -113,30 +113,34 @@ func (n *Node) catchUp() {
 func (n *Node) addressesToJoin() []string {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return slices.DeleteFunc(append(slices.Clone(n.cfg.Peers), n.view.strays()...), func(addr string) bool {
+	joined := n.directory.joined()
+	addrs := slices.Concat(n.cfg.Peers, n.directory.strays(n.now()))
+	return slices.DeleteFunc(addrs, func(addr string) bool {
 		at, err := netip.ParseAddrPort(addr)
-		return err == nil && n.view.joined(at)
+		return err == nil && joined[at]
 	})
 }
 
 func (n *Node) try(a *attempt) {
 	defer a.running.Store(false)
 	start := time.Now()
-	found, err := n.resolve(n.ctx, a.addr)
+	found, err := n.cfg.resolve(n.ctx, a.addr)
 	if err != nil {
 		n.log.Debug("cannot resolve a peer", "peer", a.addr, "error", err)
 	}
 	rand.Shuffle(len(found), func(i, j int) { found[i], found[j] = found[j], found[i] })
 
 	n.mu.Lock()
-	missing := slices.DeleteFunc(found, n.view.joined)
-	share := min(1, smallCluster/float64(len(n.view.listedAt)))
-	n.joins.PerSecond, n.joins.Burst = share*joinsPerSecond, max(1, share*joinBurst)
+	joined := n.directory.joined()
+	missing := slices.DeleteFunc(found, func(at netip.AddrPort) bool { return joined[at] })
+	share := min(1, smallCluster/float64(len(joined)))
+	n.joins.PerSecond = share * joinsPerSecond
+	n.joins.Burst = max(1, share*joinBurst)
 	afforded := 0
 	for afforded < min(len(missing), maxPerName) && n.joins.Take(time.Now()) {
 		afforded++
 	}
-	alone := len(n.view.listedAt) <= 1
+	alone := len(joined) <= 1
 	n.mu.Unlock()
 	if afforded == 0 && len(missing) > 0 {
 		return // and keeps its place in the line
@@ -154,7 +158,6 @@ func (n *Node) join(at netip.AddrPort, alone bool) {
 	start := time.Now()
 	_, err := n.list.Load().Join([]string{at.String()}) // which logs its failure
 	if err == nil && alone {
-		n.introduce()
 		signal(n.joined)
 	}
 	if err != nil && time.Since(start) < n.scale*firstPause {
@@ -165,7 +168,7 @@ func (n *Node) join(at netip.AddrPort, alone bool) {
 }
 
 // resolve returns every address that a host and port stand for.
-func (n *Node) resolve(ctx context.Context, addr string) (found []netip.AddrPort, err error) {
+func (c Config) resolve(ctx context.Context, addr string) (found []netip.AddrPort, err error) {
 	host, portText, err := net.SplitHostPort(addr)
 	if err != nil {
 		return nil, err
@@ -174,7 +177,7 @@ func (n *Node) resolve(ctx context.Context, addr string) (found []netip.AddrPort
 	if err != nil {
 		return nil, err
 	}
-	ips, err := n.cfg.lookUp(ctx, cmp.Or(host, "localhost"))
+	ips, err := c.lookUp(ctx, cmp.Or(host, "localhost"))
 	for _, ip := range ips {
 		found = append(found, netip.AddrPortFrom(ip, uint16(number)))
 	}

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"net/netip"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
@@ -23,9 +22,8 @@ type transport struct {
 	node    *Node
 	greeter *greet.Greeter
 	// Never closed: memberlist would spin on them.
-	packets   chan *memberlist.Packet
-	streams   chan net.Conn
-	datagrams atomic.Uint64
+	packets chan *memberlist.Packet
+	streams chan net.Conn
 }
 
 var _ memberlist.NodeAwareTransport = (*transport)(nil)
@@ -76,7 +74,6 @@ func (t *transport) readPackets() {
 		if err != nil || size == 0 || t.node.keyring != nil && buf[0] != sealed {
 			continue
 		}
-		t.datagrams.Add(1)
 		select {
 		case t.packets <- &memberlist.Packet{Buf: bytes.Clone(buf[:size]), From: from, Timestamp: time.Now()}:
 		case <-t.node.ctx.Done():
@@ -111,7 +108,8 @@ func (t *transport) accept(raw net.Conn) {
 		return
 	}
 	whole := &replayedConn{Conn: raw, unread: first}
-	if share := t.node.cfg.Share; share != nil && greet.Service(first[0]) != greet.Gossip {
+	share := t.node.cfg.Share
+	if share != nil && greet.Service(first[0]) != greet.Gossip {
 		_ = raw.SetDeadline(time.Time{})
 		share(whole)
 		return

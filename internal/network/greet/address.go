@@ -16,7 +16,8 @@ func CheckAddr(addr string) error {
 	if err != nil {
 		return err
 	}
-	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || len(addr) > MaxName {
+	n, err := strconv.ParseUint(port, 10, 16)
+	if err != nil || n == 0 || len(addr) > MaxName {
 		return fmt.Errorf("address %s: need a port from 1 to 65535, and at most %d bytes in all", addr, MaxName)
 	}
 	return nil
@@ -42,7 +43,8 @@ func Tidy(addr string) (string, error) {
 		return addr, nil
 	}
 	for _, r := range host {
-		if r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("-_.", r) {
+		allowed := unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("-_.", r)
+		if r > unicode.MaxASCII || !allowed {
 			return "", fmt.Errorf("%q must be one host:port, and a host name cannot hold %q", addr, r)
 		}
 	}
@@ -57,7 +59,8 @@ func Tidy(addr string) (string, error) {
 func TidyPeers(entries []string) (addrs []string, err error) {
 	for _, entry := range entries {
 		for _, addr := range strings.FieldsFunc(entry, func(r rune) bool { return padding(r) || r == ',' || r == ';' }) {
-			if addr, err = Tidy(addr); err == nil {
+			addr, err = Tidy(addr)
+			if err == nil {
 				err = CheckAddr(addr)
 			}
 			if err != nil {

@@ -28,15 +28,8 @@ const (
 // MaxName is the longest node name, in bytes.
 const MaxName = 255
 
-const oldestVersion = 1
-
-// newest is the last wire version in which a service changed.
-func (s Service) newest() byte {
-	if s == Link {
-		return 2
-	}
-	return oldestVersion
-}
+// MaxCluster is the longest name of a cluster, in bytes.
+const MaxCluster = 64
 
 const magic = "NBAC"
 
@@ -46,6 +39,7 @@ var (
 	ErrVersion     = errors.New("incompatible version")
 	ErrSecret      = errors.New("wrong secret")
 	ErrCertificate = errors.New("certificate refused")
+	ErrCluster     = errors.New("different cluster")
 )
 
 // ErrOutdated is the ErrVersion of a peer that is older than Config.Needs.
@@ -79,14 +73,14 @@ func (s security) String() string {
 // tell each other which versions they speak.
 type greeting struct {
 	service        Service
-	oldest, newest byte
+	oldest, newest Version
 	security       security
 	name           string
 }
 
 func (g greeting) encode() []byte {
 	b := append([]byte{byte(g.service)}, magic...)
-	b = append(b, g.oldest, g.newest, byte(g.security), byte(len(g.name)))
+	b = append(b, byte(g.oldest), byte(g.newest), byte(g.security), byte(len(g.name)))
 	return append(b, g.name...)
 }
 
@@ -111,7 +105,7 @@ func readGreeting(r io.Reader, want Service) (greeting, error) {
 	if len(name) == 0 {
 		return greeting{}, ErrGarbage
 	}
-	return greeting{want, b[0], b[1], security(b[2]), string(name)}, nil
+	return greeting{want, Version(b[0]), Version(b[1]), security(b[2]), string(name)}, nil
 }
 
 // match reports why the senders of g and of theirs cannot talk.
@@ -134,6 +128,8 @@ func (g greeting) match(theirs greeting) error {
 type Config struct {
 	Service Service
 	Name    string
+	// Cluster, if set, refuses the peers that name another. A peer that names none is let in.
+	Cluster string
 	// Secrets authenticate both ends. The first is shown; all are accepted.
 	Secrets [][]byte
 	// TLS, if set, authenticates in place of Secrets. Each end's certificate
@@ -141,7 +137,7 @@ type Config struct {
 	TLS *tls.Config
 	// Needs is the oldest version that is of use. The greeting offers older ones
 	// all the same and then hangs up, so that an old peer has nothing to log.
-	Needs byte
+	Needs Version
 	// Cut, if set, names the peers to which nothing may be sent.
 	Cut func(name string) bool
 }
@@ -149,7 +145,8 @@ type Config struct {
 // A Greeter greets on behalf of one node. It is safe for concurrent use.
 type Greeter struct {
 	own     greeting
-	needs   byte
+	cluster string
+	needs   Version
 	cut     func(name string) bool
 	custom  *tls.Config
 	derived atomic.Pointer[tls.Config]
@@ -161,7 +158,10 @@ func New(cfg Config) (*Greeter, error) {
 	if cfg.Name == "" || len(cfg.Name) > MaxName {
 		return nil, fmt.Errorf("a node's name must have 1 to %d bytes, not %d", MaxName, len(cfg.Name))
 	}
-	g := &Greeter{own: greeting{cfg.Service, oldestVersion, cfg.Service.newest(), inTheClear, cfg.Name}, needs: cfg.Needs, cut: cfg.Cut}
+	if len(cfg.Cluster) > MaxCluster {
+		return nil, fmt.Errorf("a cluster's name may have %d bytes, not %d", MaxCluster, len(cfg.Cluster))
+	}
+	g := &Greeter{own: greeting{cfg.Service, Oldest, Newest, inTheClear, cfg.Name}, cluster: cfg.Cluster, needs: cfg.Needs, cut: cfg.Cut}
 	if len(cfg.Secrets) > 0 {
 		derived, err := secretTLS(cfg.Secrets)
 		if err != nil {
@@ -200,7 +200,7 @@ func (g *Greeter) IsCut(name string) bool { return g.cut != nil && g.cut(name) }
 type Session struct {
 	Stream  net.Conn // the connection, or TLS on top of it
 	Name    string   // of the peer
-	Version byte     // the newest that both ends speak
+	Version Version  // the newest that both ends speak
 }
 
 // Greet runs the greeting on raw, whose deadline bounds it. The caller closes raw.
@@ -242,13 +242,58 @@ func (g *Greeter) greet(raw net.Conn, dialled, direct bool) (Session, error) {
 	if g.own.security != inTheClear {
 		s.Stream, err = g.authenticate(raw, theirs.name, dialled)
 	}
+	if err == nil && s.Version.NamesCluster() {
+		err = g.checkCluster(s, dialled)
+	}
 	return s, err
+}
+
+// checkCluster swaps the names of the two ends' clusters, each after its length.
+// The end that was dialled speaks first, which saves waiting for a round trip.
+func (g *Greeter) checkCluster(s Session, dialled bool) error {
+	own := append([]byte{byte(len(g.cluster))}, g.cluster...)
+	if !dialled {
+		if _, err := s.Stream.Write(own); err != nil {
+			return err
+		}
+	}
+	var size [1]byte
+	if _, err := io.ReadFull(s.Stream, size[:]); err != nil {
+		return err
+	}
+	theirs := make([]byte, size[0])
+	if _, err := io.ReadFull(s.Stream, theirs); err != nil {
+		return err
+	}
+	if dialled {
+		if _, err := s.Stream.Write(own); err != nil {
+			return err
+		}
+	}
+	if !SameCluster(g.cluster, string(theirs)) {
+		return fmt.Errorf("%w: this node is in the cluster %q, and %q is in %q", ErrCluster, g.cluster, s.Name, theirs)
+	}
+	return nil
+}
+
+// SameCluster reports whether members that name these clusters may talk. One
+// that names none joins any, so a running cluster can be named member by member.
+func SameCluster(a, b string) bool { return a == b || a == "" || b == "" }
+
+// Identify returns the name of the node that has been dialled, and goes no
+// further. That costs neither end a handshake, and so proves nothing to either.
+func (g *Greeter) Identify(raw net.Conn) (name string, err error) {
+	if _, err := raw.Write(g.own.encode()); err != nil {
+		return "", err
+	}
+	theirs, err := readGreeting(raw, g.own.service)
+	return theirs.name, err
 }
 
 // Report warns of err, which Greet returned, if it takes an operator to mend
 // it. A peer that is down or slow does not.
 func Report(log *throttle.Logger, addr string, err error) {
-	for _, kind := range []error{ErrGarbage, ErrVersion, ErrSecret, ErrCertificate} {
+	for _, kind := range []error{ErrGarbage, ErrVersion, ErrSecret, ErrCertificate, ErrCluster} {
 		if errors.Is(err, kind) {
 			log.Warn("dropped a connection: "+kind.Error(), addr, err)
 		}

@@ -13,7 +13,7 @@ func TestVersion1Bytes(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	if got := string(g.own.encode()); got != "\xb1NBAC\x01\x01\x01\x01a" {
+	if got := string(g.own.encode()); got != "\xb1NBAC\x01\x03\x01\x01a" {
 		t.Errorf("the greeting is %q", got)
 	}
 	// Nodes with one secret must derive the same keys in every version.
@@ -29,7 +29,7 @@ func TestVersion1Bytes(t *testing.T) {
 }
 
 // greetBoth greets between this build and one that speaks other versions.
-func greetBoth(t *testing.T, oldest, newest byte) (dialler, acceptor error) {
+func greetBoth(t *testing.T, oldest, newest Version) (dialler, acceptor error) {
 	var ends [2]*Greeter
 	for i := range ends {
 		var err error
@@ -49,10 +49,10 @@ func greetBoth(t *testing.T, oldest, newest byte) (dialler, acceptor error) {
 }
 
 func TestVersionsMustOverlap(t *testing.T) {
-	if a, b := greetBoth(t, Link.newest(), Link.newest()+1); a != nil || b != nil {
+	if a, b := greetBoth(t, Newest, Newest+1); a != nil || b != nil {
 		t.Errorf("with a version in common: %v; %v", a, b)
 	}
-	if a, b := greetBoth(t, Link.newest()+1, Link.newest()+2); !errors.Is(a, ErrVersion) || !errors.Is(b, ErrVersion) {
+	if a, b := greetBoth(t, Newest+1, Newest+2); !errors.Is(a, ErrVersion) || !errors.Is(b, ErrVersion) {
 		t.Errorf("with none: %v; %v", a, b)
 	}
 }

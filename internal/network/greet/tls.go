@@ -26,10 +26,11 @@ func Keys(secrets [][]byte, purpose string) ([][]byte, error) {
 		if len(secret) < MinSecret {
 			return nil, fmt.Errorf("a secret must have at least %d bytes, not %d", MinSecret, len(secret))
 		}
-		var err error
-		if keys[i], err = hkdf.Key(sha256.New, secret, nil, "nbac "+purpose, 32); err != nil {
+		key, err := hkdf.Key(sha256.New, secret, nil, "nbac "+purpose, 32)
+		if err != nil {
 			return nil, fmt.Errorf("derive a key from the secret: %w", err)
 		}
+		keys[i] = key
 	}
 	return keys, nil
 }
@@ -93,7 +94,8 @@ func certificateTLS(user *tls.Config, name string) (*tls.Config, error) {
 		if len(chosen.Certificates) == 0 && chosen.GetCertificate == nil {
 			chosen.Certificates, chosen.GetCertificate = cfg.Certificates, cfg.GetCertificate
 		}
-		if chosen, err = harden(chosen, name, false); err != nil {
+		chosen, err = harden(chosen, name, false)
+		if err != nil {
 			return nil, fmt.Errorf("GetConfigForClient: %w", err)
 		}
 		return chosen, nil

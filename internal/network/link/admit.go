@@ -1,17 +1,13 @@
 package link
 
-import "fmt"
+import (
+	"fmt"
+
+	"github.com/nbac/nbac/internal/liveness"
+)
 
 // judge rules on whether the sender of h may be a member.
 func (v *view) judge(h hello) verdict {
-	ruling := v.judgeLog(h)
-	if rival := v.rival(h); ruling.ruling == welcome && rival != nil {
-		return duplicate(h, rival.holder.addr)
-	}
-	return ruling
-}
-
-func (v *view) judgeLog(h hello) verdict {
 	if reason, ok := v.refused[h.Log]; ok {
 		return verdict{refused, reason}
 	}
@@ -19,12 +15,18 @@ func (v *view) judgeLog(h hello) verdict {
 		return duplicate(h, v.self.addr)
 	}
 	// Rule 7: a log that has lost what it synced has forgotten its promises.
-	if p := v.logs[h.Log]; p != nil && p.Boot != h.Boot && (h.Starts <= p.Starts || h.openedAt < p.synced) {
+	p := v.logs[h.Log]
+	restarted := p != nil && p.Boot != h.Boot
+	if restarted && (h.Starts <= p.Starts || h.openedAt < p.synced) {
 		return verdict{restored, fmt.Sprintf("the log of %q was at position %d in start %d, but start %d found it at %d",
 			h.Name, p.synced, p.Starts, h.Starts, h.openedAt)}
 	}
 	if v.members[h.Name] == nil && len(v.members) >= maxPeers {
 		return verdict{tooManyPeers, fmt.Sprintf("%q already has %d peers", v.self.Name, maxPeers)}
+	}
+	rival := v.rival(h)
+	if rival != nil {
+		return duplicate(h, rival.holder.addr)
 	}
 	return verdict{ruling: welcome}
 }
@@ -37,7 +39,10 @@ func duplicate(h hello, holder string) verdict {
 // with no link, whose very address the newcomer has, is none.
 func (v *view) rival(h hello) *member {
 	for _, m := range []*member{v.members[h.Name], v.held(h.Log)} {
-		if m != nil && !m.suspected() && m.holder.Identity != h.Identity && (!m.cold() || m.holder.addr != h.addr) {
+		if m == nil || m.suspected() || m.holder.Identity == h.Identity {
+			continue
+		}
+		if m.holder.linked() || m.holder.addr != h.addr {
 			return m
 		}
 	}
@@ -46,13 +51,13 @@ func (v *view) rival(h hello) *member {
 
 // admit makes the sender of h, which judge has welcomed, the holder of its name.
 func (v *view) admit(h hello) *member {
-	m, p := v.member(h.Name), v.logs[h.Log]
+	m := v.member(h.Name)
+	p := v.logs[h.Log]
 	for _, old := range []*member{m, v.held(h.Log)} {
 		if old != nil && old.holder != nil && old.holder.Identity != h.Identity {
 			// The boot is over. The handler hears so also of a log that loses its name unseen.
 			old.holder.seen = old.holder.seen || old.holder != p
-			old.fail(1)
-			v.publish(old)
+			v.report(old, liveness.LinkFailed)
 			v.dismiss(old)
 		}
 	}
@@ -61,12 +66,18 @@ func (v *view) admit(h hello) *member {
 		p = &peer{}
 	}
 	if p.Identity != h.Identity {
-		p.counter, p.left, m.detoured = 0, false, false
+		*p = peer{hello: hello{synced: p.synced}}
 	}
+	p.takeOffers(h.revision, h.offers)
+	h.revision = p.revision
+	h.offers = p.offers
 	h.synced = max(h.synced, p.synced)
-	p.hello, p.seen = h, true
-	v.logs[h.Log], m.holder = p, p
-	m.failedAt, m.check, m.attempt = 0, false, attempt{socket: m.socket, relaying: m.relaying}
+	p.hello = h
+	p.seen = true
+	p.standing = v.gossip.Standing(p.boot())
+	v.logs[h.Log] = p
+	m.holder = p
+	m.attempt = attempt{socket: m.socket, begun: m.begun, relaying: m.relaying}
 	return m
 }
 
@@ -81,18 +92,18 @@ func (v *view) makeRoom() {
 	}
 }
 
-// believable reports whether the card in m's rumor is enough to admit its boot.
+// believable reports whether the card in m's claim is enough to admit its boot, with no handshake.
 func (v *view) believable(m *member) bool {
-	c, p := m.rumor, v.logs[m.rumor.Log]
+	c := &m.claim
+	p := v.logs[c.Log]
+	known := p != nil && p.Identity == c.Identity
 	switch {
-	case !m.alive || m.judged || c.left || c.wire == 1 || c.certified || v.self.certified:
+	case !c.state.Trusted() || c.bar != notBarred || c.left:
 		return false
-	case p != nil && p.Identity == c.Identity && (p.left || p.seen && m.holder == p):
+	case !c.wire.HasCards() || c.certified || v.self.certified:
 		return false
-	case m.holder == nil && m.failedAt != 0: // forgotten, and gossip lags behind
+	case known && p.left, known && p.seen && m.holder == p:
 		return false
 	}
-	// Gossip has asked both boots before it gives one the other's name.
-	rival := v.rival(c.hello)
-	return v.judgeLog(c.hello).ruling == welcome && (rival == nil || rival == m && m.cold())
+	return v.judge(c.hello).ruling == welcome
 }

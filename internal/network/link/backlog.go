@@ -1,64 +1,79 @@
 package link
 
-import "sync/atomic"
+import (
+	"slices"
+	"sync/atomic"
+)
 
-// backlogs hold what waits for a link. All together they get the room of one queue.
+// backlogs hold what waits for a link. All together they get the room of one
+// queue. Each message expires by its own age, so a peer that is away for long
+// returns to the last few seconds at most.
 type backlogs struct {
-	byLog   map[uint64]*backlog
+	byLog   map[uint64][]heldFrame
 	size    int
-	dropped *atomic.Uint64 // counts the messages that are given up
+	dropped *atomic.Uint64 // It counts the messages that are given up.
 }
 
-type backlog struct {
-	queue
-	expires uint64 // a tick
-	data    bool   // it holds more than letters
+// heldFrame holds payloads of one kind that expire together.
+type heldFrame struct {
+	kind     kind
+	payload  []byte
+	messages int
+	expires  uint64 // A tick.
 }
 
-func (all *backlogs) hold(log uint64, k kind, payload []byte, expires uint64) bool {
-	b := all.byLog[log]
-	if all.size+headerSize+len(payload) > queueSize || b == nil && len(all.byLog) >= maxPeers {
+// takes reports whether another payload may share the frame.
+func (f *heldFrame) takes(k kind, size int, expires uint64) bool {
+	return f.kind == k && f.expires == expires && len(f.payload)+size <= batchSize
+}
+
+func (b *backlogs) hold(log uint64, k kind, payload []byte, expires uint64) bool {
+	frames := b.byLog[log]
+	if b.size+headerSize+len(payload) > queueSize || frames == nil && len(b.byLog) >= maxPeers {
 		return false
 	}
-	if b == nil {
-		b = &backlog{}
-		all.byLog[log] = b
+	if frames == nil || !frames[len(frames)-1].takes(k, len(payload), expires) {
+		frames = append(frames, heldFrame{kind: k, expires: expires})
+		b.byLog[log] = frames
+		b.size += headerSize
 	}
-	count := 0
+	last := &frames[len(frames)-1]
+	last.payload = append(last.payload, payload...)
+	b.size += len(payload)
 	if k == kindData {
-		count, b.data = 1, true
+		last.messages++
 	}
-	b.expires, all.size = max(b.expires, expires), all.size-b.size
-	ok := b.push(k, payload, count)
-	all.size += b.size
-	return ok
+	return true
 }
 
-func (all *backlogs) hasMessages(log uint64) bool {
-	return all.byLog[log] != nil && all.byLog[log].data
+func (b *backlogs) hasMessages(log uint64) bool {
+	return slices.ContainsFunc(b.byLog[log], func(f heldFrame) bool { return f.messages > 0 })
 }
 
 // release sends what waited for log to c, or drops it if c is nil.
-func (all *backlogs) release(log uint64, c *conn) {
-	b := all.byLog[log]
-	if b == nil {
-		return
-	}
-	delete(all.byLog, log)
-	all.size -= b.size
-	for _, batch := range b.close() {
-		if c == nil || !c.push(kind(batch.frame[0]), batch.payload(), batch.messages) {
-			all.dropped.Add(uint64(batch.messages))
-		} else if batch.messages > 0 {
+func (b *backlogs) release(log uint64, c *conn) {
+	for _, f := range b.byLog[log] {
+		b.size -= headerSize + len(f.payload)
+		if c == nil || !c.push(f.kind, f.payload, f.messages) {
+			b.dropped.Add(uint64(f.messages))
+		} else if f.messages > 0 {
 			c.use(busyTicks)
 		}
 	}
+	delete(b.byLog, log)
 }
 
-func (all *backlogs) expire(now uint64) {
-	for log, b := range all.byLog {
-		if now >= b.expires {
-			all.release(log, nil)
+func (b *backlogs) expire(now uint64) {
+	for log, frames := range b.byLog {
+		b.byLog[log] = slices.DeleteFunc(frames, func(f heldFrame) bool {
+			if now >= f.expires {
+				b.size -= headerSize + len(f.payload)
+				b.dropped.Add(uint64(f.messages))
+			}
+			return now >= f.expires
+		})
+		if len(b.byLog[log]) == 0 {
+			delete(b.byLog, log)
 		}
 	}
 }

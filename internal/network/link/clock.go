@@ -24,12 +24,10 @@ const (
 	silenceTicks   = 12   // of silence on a busy link, after which its peer is suspected
 	silentTicks    = 100  // of further silence, after which it is dropped
 	failingTicks   = 4    // of that silence, after which a way round it is sought
-	forgiveTicks   = 100  // after a failure, gossip has the say again on a peer that is not wanted
 	handshakeTicks = 60   // the longest dial, and the longest wait for a greeting
 	answeredTicks  = 200  // the longest handshake with a peer that has answered
 	redialTicks    = 20   // the longest pause between dials
 	backlogTicks   = 120  // how long messages wait for a link
-	searchTicks    = 200  // the longest pause between calls, and how long they are remembered
 	spliceTicks    = 200  // of silence, after which a relay hangs up
 	mimicTicks     = 1200 // how long gossip suits version 1 after the last such link
 	dozeTicks      = 5    // counted at one waking, while links are up and idle
@@ -86,7 +84,8 @@ func (c *clock) run(stop <-chan struct{}, mu sync.Locker, tick func(waking) uint
 		case <-stop:
 			return
 		}
-		wall, last := time.Now(), turn
+		wall := time.Now()
+		last := turn
 		turn = wall.Truncate(c.ticks(idleBeatTicks))
 		mu.Lock()
 		now := c.advance(step)
@@ -95,7 +94,8 @@ func (c *clock) run(stop <-chan struct{}, mu sync.Locker, tick func(waking) uint
 
 		// Set first, so that rouse either sees it or is seen.
 		c.dozing.Store(true)
-		if doze := c.ticks(int(next)); next > 1 && now >= c.awakeUntil.Load() {
+		if next > 1 && now >= c.awakeUntil.Load() {
+			doze := c.ticks(int(next))
 			step = next
 			ticker.Reset(doze - wall.Sub(wall.Truncate(doze)))
 			continue
@@ -129,7 +129,8 @@ func (c *clock) rouse(ticks uint64) uint64 {
 
 // raise moves a deadline, but never back.
 func raise(deadline *atomic.Uint64, to uint64) {
-	for was := deadline.Load(); was < to && !deadline.CompareAndSwap(was, to); {
+	was := deadline.Load()
+	for was < to && !deadline.CompareAndSwap(was, to) {
 		was = deadline.Load()
 	}
 }

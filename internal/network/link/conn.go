@@ -37,6 +37,8 @@ type conn struct {
 	last    atomic.Uint32 // the kind of frame with which the writer is to end, once it has emptied the queue
 	written chan struct{} // closed when it has
 
+	diallingBack atomic.Bool // This node is dialling the peer, at its request.
+
 	closing sync.Once
 	done    chan struct{}
 	cause   error // why done was closed
@@ -90,7 +92,8 @@ func (c *conn) tick(w waking, gossipWatches bool) bool {
 		c.close(errSilent)
 	}
 	// Relays hang up on a quiet link, and it takes heartbeats to agree on a rest.
-	due, fast := c.pass(w, gossipWatches && c.wire > 1 && c.via == "" && !c.idle.Load())
+	mayBeQuiet := c.wire.ClosesIdleLinks() && c.via == "" && !c.idle.Load()
+	due, fast := c.pass(w, gossipWatches && mayBeQuiet)
 	if due {
 		c.beat()
 	}
@@ -114,7 +117,7 @@ func (c *conn) beat() {
 func (c *conn) wakeWriter() { signal(c.wake) }
 
 // writeLoop says farewell at stop.
-func (c *conn) writeLoop(own *standing, stop <-chan struct{}) {
+func (c *conn) writeLoop(own *localNode, stop <-chan struct{}) {
 	defer close(c.written)
 	var scratch []byte
 	for last := kind(0); last == 0; {
@@ -141,7 +144,7 @@ func (c *conn) writeLoop(own *standing, stop <-chan struct{}) {
 	}
 }
 
-func (c *conn) flush(own *standing, scratch *[]byte) error {
+func (c *conn) flush(own *localNode, scratch *[]byte) error {
 	var written []byte
 	for {
 		if c.beatDue.Swap(false) {

@@ -1,51 +1,53 @@
 package link
 
 import (
+	"context"
+	"errors"
+	"fmt"
 	"net"
 	"time"
+
+	"github.com/nbac/nbac/internal/network/relay"
 )
 
 // Settled is closed once every seed and roster address has been tried. The
 // handler has by then heard what those handshakes had to tell, Fatal included.
-func (n *Node) Settled() <-chan struct{} { return n.tender.dialer.settled }
+func (n *Node) Settled() <-chan struct{} { return n.connector.dialer.settled }
 
-// keepTending does for the clock and for Send what may have to wait for the handler.
-func (n *Node) keepTending() {
+// keepConnecting does for the clock and for Send what may have to wait for the handler.
+func (n *Node) keepConnecting() {
 	for {
 		select {
-		case <-n.tender.due:
-			n.update(n.tend)
+		case <-n.connector.due:
+			n.update(n.connect)
 		case <-n.ctx.Done():
 			return
 		}
 	}
 }
 
-func (n *Node) tend() {
+func (n *Node) connect() {
 	if n.closed() {
 		return
 	}
-	for _, d := range n.tender.tend(time.Now()) {
+	for _, d := range n.connector.advance(time.Now()) {
 		n.running.Go(func() {
 			found, err := n.dial(d)
-			n.update(func() { n.tender.ended(d, found, err) })
+			n.update(func() { n.connector.ended(d, found, err) })
 		})
 	}
 }
 
 // dial returns who answered, if anyone did.
 func (n *Node) dial(d dial) (Identity, error) {
-	raw, err := n.porter.dial(n.ctx, d.addr)
+	raw, err := n.opener.dial(n.ctx, d.addr)
 	if err != nil {
 		n.reportFailure(d.addr, err)
 		return Identity{}, err
 	}
-	if d.socket == nil {
-		return Identity{}, raw.Close()
-	}
 	d.socket.Conn = raw
 	d.socket.connected.Store(true)
-	return n.handshake(d.socket, d.addr, func(socket *watchedConn) (arrival, error) { return n.porter.open(socket, d.route) })
+	return n.handshake(d.socket, d.addr, func(socket *watchedConn) (arrival, error) { return n.opener.open(socket, d.route) })
 }
 
 // Accept takes over a connection that a peer dialled, and returns when its
@@ -56,25 +58,59 @@ func (n *Node) Accept(raw net.Conn) {
 		return
 	}
 	defer n.running.Done()
-	_, _ = n.handshake(&watchedConn{Conn: raw}, raw.RemoteAddr().String(), n.porter.accept) // which logs its failure
+	_, _ = n.handshake(&watchedConn{Conn: raw}, raw.RemoteAddr().String(), n.opener.accept) // It logs its failure.
 }
 
-// passOn relays a connection. It serves only peers that have a link with this
-// node, and dials only such peers.
+// maxSplices bounds the links that pass through one node.
+const maxSplices = 1024
+
+var errNoRoute = errors.New("no link to relay over")
+
+// passOn extends the chain that a is part of by one connection. It serves only
+// peers that have a link with this node, and dials only such peers.
 func (n *Node) passOn(a arrival) error {
 	var f *flight
 	var addr string
 	n.mu.Lock()
-	if next := n.view.holder(a.onward[0]); next.direct() && n.view.holder(a.name).direct() {
-		f, addr = n.tender.dialer.begin(detours, n.clock.now(), time.Now()), next.addr
+	next := n.view.holder(a.onward[0])
+	if next.direct() && n.view.holder(a.name).direct() && n.splices.Load() < maxSplices {
+		f = n.connector.dialer.begin(detours, n.clock.now(), time.Now())
+		addr = next.addr
 	}
 	n.mu.Unlock()
 	if f == nil {
 		return errNoRoute
 	}
-	err := n.relay.extend(n.ctx, a.leg, addr, a.onward)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.tender.dialer.end(f)
+	defer n.update(func() { n.connector.dialer.end(f) })
+
+	socket, err := n.opener.dial(n.ctx, addr)
+	if err != nil {
+		return err
+	}
+	stop := context.AfterFunc(n.ctx, func() { _ = errors.Join(socket.Close(), a.raw.Close()) })
+	out, err := n.opener.greet(&watchedConn{Conn: socket}, true)
+	if err == nil {
+		err = askRelay(out, a.onward)
+	}
+	if err != nil {
+		stop()
+		return errors.Join(err, socket.Close())
+	}
+	n.splices.Add(1)
+	n.running.Go(func() {
+		defer n.splices.Add(-1)
+		defer stop()
+		relay.Splice(a.relayLeg(), out.relayLeg(), n.clock.ticks(spliceTicks))
+	})
+	return nil
+}
+
+// askRelay asks the node at the other end of l, which must be the first of
+// route, to extend the chain along the rest. Asked for no more, it is the end.
+func askRelay(l leg, route []string) error {
+	if l.name != route[0] {
+		return fmt.Errorf("%w: %q has taken the address of %q", errNoRoute, l.name, route[0])
+	}
+	_, err := l.stream.Write(routeFrame(route[1:]))
 	return err
 }

@@ -59,22 +59,16 @@ func newDialer(cfg Config) dialer {
 		// Nodes that start together must not all dial the same one first.
 		rand.Shuffle(len(addrs), func(i, j int) { addrs[i], addrs[j] = addrs[j], addrs[i] })
 		for _, addr := range addrs {
-			d.line, d.untried[addr] = append(d.line, addr), true
+			if !d.untried[addr] {
+				d.untried[addr] = true
+				d.line = append(d.line, addr)
+			}
 		}
 	}
-	if d.line = distinct(d.line); len(d.line) == 0 {
+	if len(d.line) == 0 {
 		close(d.settled)
 	}
 	return d
-}
-
-func distinct(list []string) []string {
-	seen := map[string]bool{}
-	return slices.DeleteFunc(list, func(s string) bool {
-		was := seen[s]
-		seen[s] = true
-		return was
-	})
 }
 
 // begin returns nil if the lane has no room. A dial that has hung for as long
@@ -99,23 +93,25 @@ func (d *dialer) end(f *flight) { delete(d.flights, f) }
 
 // next returns an address that has yet to be tried, if there is room to dial it.
 func (d *dialer) next(tick uint64, now time.Time) (string, *flight) {
-	for ; len(d.line) > 0; d.line = d.line[1:] {
-		if addr := d.line[0]; d.untried[addr] {
-			f := d.begin(introductions, tick, now)
-			if f != nil {
-				d.line = d.line[1:]
-			}
-			return addr, f
-		}
+	for len(d.line) > 0 && !d.untried[d.line[0]] {
+		d.line = d.line[1:]
 	}
-	return "", nil
+	if len(d.line) == 0 {
+		return "", nil
+	}
+	addr := d.line[0]
+	f := d.begin(introductions, tick, now)
+	if f != nil {
+		d.line = d.line[1:]
+	}
+	return addr, f
 }
 
 // tried notes that whoever is at addr has had its say, or cannot be reached.
 func (d *dialer) tried(addr string) {
-	if d.untried[addr] {
-		if delete(d.untried, addr); len(d.untried) == 0 {
-			close(d.settled)
-		}
+	last := d.untried[addr] && len(d.untried) == 1
+	delete(d.untried, addr)
+	if last {
+		close(d.settled)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/nbac/nbac/internal/network/codec"
 	"github.com/nbac/nbac/internal/network/greet"
 )
 
@@ -22,7 +23,8 @@ func (n *Node) handshake(socket *watchedConn, addr string, swapHellos func(*watc
 	defer stop()
 	a, err := swapHellos(socket)
 	if a.onward != nil {
-		if err = n.passOn(a); err == nil {
+		err = n.passOn(a)
+		if err == nil {
 			return Identity{}, nil
 		}
 	}
@@ -54,7 +56,7 @@ func (n *Node) handshake(socket *watchedConn, addr string, swapHellos func(*watc
 	})
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.tender.dialer.tried(theirs.addr) // whoever dialled
+	n.connector.dialer.tried(theirs.addr) // whoever dialled
 	return theirs.Identity, nil
 }
 
@@ -64,7 +66,7 @@ func (n *Node) outwaitRival(h hello) {
 	n.await(2*silenceTicks, func() bool {
 		rival := n.view.rival(h)
 		if rival != nil {
-			n.tender.want(rival.holder.Log, busyTicks)
+			n.connector.want(rival.holder.Log, busyTicks)
 		}
 		return rival == nil
 	})
@@ -72,12 +74,14 @@ func (n *Node) outwaitRival(h hello) {
 
 // await polls the view until done holds, for at most the given ticks.
 func (n *Node) await(ticks uint64, done func() bool) {
-	for end := n.clock.now() + ticks; n.clock.now() < end && !n.closed(); time.Sleep(n.clock.period / 10) {
+	end := n.clock.now() + ticks
+	for n.clock.now() < end && !n.closed() {
 		ok := false
 		n.update(func() { ok = done() })
 		if ok {
 			return
 		}
+		time.Sleep(n.clock.period / 10)
 	}
 }
 
@@ -92,20 +96,23 @@ func (n *Node) arbitrate(c *conn, h hello) error {
 		if ours.ruling != welcome || theirs.ruling != welcome {
 			return
 		}
-		if p := n.view.logs[h.Log]; p != nil && p.conn != nil && !c.relieves(p.conn) {
+		p := n.view.logs[h.Log]
+		if p.linked() && !c.relieves(p.conn) {
 			p.conn.hurry(busyTicks) // the peer may be dialling because its end is dead
 			ours.ruling = alreadyLinked
 			return
 		}
-		if err = n.register(c); err == nil {
-			n.tender.adopt(c, h)
+		err = n.register(c)
+		if err == nil {
+			n.attach(c, h)
 		}
 	})
 	if err != nil {
 		return err
 	}
 	_, err = c.stream.Write(ours.frame())
-	if err = errors.Join(n.conclude(h, ours, theirs), err); err != nil {
+	err = errors.Join(n.conclude(h, ours, theirs), err)
+	if err != nil {
 		return err
 	}
 	return n.startWriter(c)
@@ -137,11 +144,20 @@ func (n *Node) follow(c *conn, h hello) error {
 		return err
 	}
 	n.update(func() {
-		if ours = n.view.judge(h); ours.ruling == welcome { // the view may have changed
-			n.tender.adopt(c, h)
+		ours = n.view.judge(h) // The view may have changed.
+		if ours.ruling == welcome {
+			n.attach(c, h)
 		}
 	})
 	return n.conclude(h, ours, theirs)
+}
+
+// attach puts c to use. It needs Node.mu.
+func (n *Node) attach(c *conn, h hello) {
+	n.own.sendOffers(c)
+	n.connector.attach(c, h)
+	n.dialCheck.linked(c)
+	n.mimicFor(c)
 }
 
 func (n *Node) readVerdict(c *conn) (verdict, error) {
@@ -154,7 +170,7 @@ func (n *Node) readVerdict(c *conn) (verdict, error) {
 
 // register puts c under the clock and under Close.
 func (n *Node) register(c *conn) error {
-	if n.closed() || n.tender.retired {
+	if n.closed() || n.connector.retired {
 		return net.ErrClosed
 	}
 	n.conns[c] = true
@@ -165,7 +181,8 @@ func (n *Node) register(c *conn) error {
 // is dialled only when a link fails, and a direct link is better than any relay.
 // But a link that has only just been made has won a race. A silent one has lost any.
 func (c *conn) relieves(old *conn) bool {
-	return old.silent() || (c.via != "" || old.via != "") && c.clock.now() >= old.born+failingTicks
+	relayed := c.via != "" || old.via != ""
+	return old.silent() || relayed && c.clock.now() >= old.born+failingTicks
 }
 
 func (n *Node) startWriter(c *conn) error {
@@ -197,7 +214,7 @@ func (n *Node) conclude(h hello, ours, theirs verdict) error {
 		n.warn.Warn("refused by a peer: too many peers", h.Name, errors.New(theirs.reason))
 	case alreadyLinked:
 		// Let the winner finish, so that the peer is in the view once Settled.
-		n.await(silenceTicks, func() bool { return n.view.logs[h.Log] != nil && n.view.logs[h.Log].conn != nil })
+		n.await(silenceTicks, func() bool { return n.view.logs[h.Log].linked() })
 	}
 	if ours.ruling == restored || ours.ruling == refused {
 		return errBarred
@@ -226,7 +243,7 @@ func (n *Node) reportFailure(addr string, err error) {
 		return
 	}
 	n.log.Debug("no link", "peer", addr, "error", err)
-	if errors.Is(err, errMalformed) {
+	if errors.Is(err, codec.ErrMalformed) {
 		err = fmt.Errorf("%w: %w", greet.ErrGarbage, err)
 	}
 	greet.Report(n.warn, addr, err)

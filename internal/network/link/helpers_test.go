@@ -14,6 +14,7 @@ import (
 
 	"go.uber.org/goleak"
 
+	"github.com/nbac/nbac/internal/liveness"
 	"github.com/nbac/nbac/internal/network/greet"
 )
 
@@ -31,20 +32,51 @@ type host struct {
 	*Node
 	onReceive func(from Identity, batch []byte) error
 	received  atomic.Int64 // bytes
-	gossip    overheard
+	gossip    *overheard
 
 	mu   sync.Mutex
 	view map[string]Peer
 }
 
-// overheard records what a Node asks of gossip.
-type overheard struct{ mimic atomic.Bool }
+// overheard is gossip that has only its table, in which time stands still.
+type overheard struct {
+	mimic  atomic.Bool
+	deaths atomic.Int32
 
-func (o *overheard) Mimic(on bool)   { o.mimic.Store(on) }
-func (*overheard) SetCard(string)    {}
-func (*overheard) Mourn(string)      {}
-func (*overheard) Datagrams() uint64 { return 0 }
-func (*overheard) Retire()           {}
+	mu    sync.Mutex
+	table *liveness.Table
+	now   time.Duration
+}
+
+func newOverheard() *overheard {
+	return &overheard{table: liveness.New(liveness.Config{Interval: time.Second})}
+}
+
+func (o *overheard) Report(b liveness.Boot, e liveness.Evidence) liveness.Standing {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.table.Report(b, e, o.now)
+}
+
+func (o *overheard) Standing(b liveness.Boot) liveness.Standing {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.table.Standing(b)
+}
+
+func (o *overheard) Mimic(on bool)           { o.mimic.Store(on) }
+func (o *overheard) TellDeath(liveness.Boot) { o.deaths.Add(1) }
+func (*overheard) SetCard(string)            {}
+func (*overheard) Check() bool               { return false }
+func (*overheard) Retire()                   {}
+
+// tell is what gossip does on learning something of a boot.
+func (n *Node) tell(r Rumor, all ...liveness.Evidence) {
+	for _, evidence := range all {
+		n.cfg.Gossip.Report(r.Boot, evidence)
+	}
+	n.Hear(r)
+}
 
 func newHost(t testing.TB, cfg Config, onReceive func(Identity, []byte) error) *host {
 	t.Helper()
@@ -52,8 +84,8 @@ func newHost(t testing.TB, cfg Config, onReceive func(Identity, []byte) error) *
 	if err != nil {
 		t.Fatal(err)
 	}
-	h := &host{onReceive: onReceive, view: map[string]Peer{}}
-	cfg.Addr, cfg.Gossip = l.Addr().String(), &h.gossip
+	h := &host{onReceive: onReceive, gossip: newOverheard(), view: map[string]Peer{}}
+	cfg.Addr, cfg.Gossip = l.Addr().String(), h.gossip
 	if h.Node, err = New(cfg); err == nil {
 		err = h.Start(h)
 	}

@@ -1,12 +1,12 @@
 // Package link carries messages between members, and says which it suspects.
 //
-// Gossip tells it who the members are and which are alive (view.go, member.go,
-// admit.go). A link, one authenticated TCP connection, is made when there is
-// something to send (tender.go, hello.go, handshake.go), and closed when it has
-// long been idle (rest.go). While it is in use, its silence is a sharper detector
-// than gossip (silence.go). Where a direct link fails, the node searches for a
-// route through other peers (search.go), and they relay the link (relay.go) until
-// it can be direct again.
+// Gossip tells it who the members are (view.go, member.go, admit.go). A link, one
+// authenticated TCP connection, is made when there is something to send
+// (connector.go, hello.go, handshake.go), and closed when it has long been idle
+// (lease.go). While it is in use, its silence is a sharper detector than gossip
+// (silence.go). The package only reports such evidence: package liveness gives
+// the verdict. Where a direct link fails, package relay finds a route through
+// other peers (seek.go), until the link can be direct again.
 //
 // A message may be lost: queues are bounded, and are emptied when a connection
 // breaks. The sender resends from its own state when Handler.Heartbeat says
@@ -24,8 +24,11 @@ import (
 // MaxMessage is the longest message, in bytes.
 const MaxMessage = 64 << 20
 
-// MaxOffers is the longest Config.Offers, in bytes.
-const MaxOffers = 256
+// The longest offers, in bytes: those that a card carries, and those that only a link does.
+const (
+	MaxOffers     = 256
+	MaxFullOffers = 128 << 10
+)
 
 // Identity names one run of one node.
 type Identity struct {
@@ -45,8 +48,15 @@ type Peer struct {
 	Leaving   bool
 	Left      bool  // it finished draining and is gone; Suspected and Leaving are then set too
 	Wire      uint8 // the version spoken with it; 0 if it is known only from the roster
+	Build     Build // zero before version 3
 	Stateless bool
 	Offers    string
+}
+
+// Build describes the program that a peer runs.
+type Build struct {
+	Version   string
+	Wire, Log uint8 // The newest versions of each that it knows.
 }
 
 // Handler hears what a Node learns. Calls may be concurrent and may block
@@ -56,7 +66,7 @@ type Handler interface {
 	// call. An error drops the connection.
 	Receive(from Identity, batch []byte) error
 	// PeerChanged tells, in order, of a new peer, boot, log or address, or a
-	// change of Leaving, Left, Suspected or Via. It precedes a boot's first message.
+	// change of Leaving, Left, Suspected, Via or Offers. It precedes a boot's first message.
 	PeerChanged(Peer)
 	// Heartbeat says that a peer's heartbeat counter rose. It comes at each new
 	// link and at the end of a suspicion, and otherwise at most once a tick. For a
@@ -76,6 +86,7 @@ var (
 // Config describes a Node. Only Self, Addr and Gossip are required.
 type Config struct {
 	Self      Identity
+	Cluster   string   // if set, peers that name another are refused
 	Addr      string   // where peers can dial this node
 	Seeds     []string // dialled once, for Settled
 	Gossip    Gossip

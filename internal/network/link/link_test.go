@@ -12,6 +12,10 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+
+	"github.com/nbac/nbac/internal/liveness"
+	"github.com/nbac/nbac/internal/network/codec"
+	"github.com/nbac/nbac/internal/network/relay"
 )
 
 func TestVersion1Conversation(t *testing.T) {
@@ -23,7 +27,7 @@ func TestVersion1Conversation(t *testing.T) {
 		return nil
 	})
 	a := dialScript(t, b, g["greeting"], g["hello"], g["welcome"], g["heartbeat"], g["call"], g["answer"], g["data"])
-	want := slices.Concat([]byte("\xb2NBAC\x01\x02\x00\x01b"), hello{Identity: b.cfg.Self, addr: b.cfg.Addr}.frame(), g["welcome"])
+	want := slices.Concat([]byte("\xb2NBAC\x01\x03\x00\x01b"), hello{Identity: b.cfg.Self, addr: b.cfg.Addr}.frame(), g["welcome"])
 	got := make([]byte, len(want))
 	if _, err := io.ReadFull(a, got); err != nil || !bytes.Equal(got, want) {
 		t.Fatalf("b answered %x, %v; want %x", got, err, want)
@@ -60,8 +64,8 @@ func TestVersion1CallIsAcknowledgedAndAnswered(t *testing.T) {
 	b := newHost(t, self("b", 20), nil)
 	a := linkScript(t, b)
 	a.say(golden(t)["call"])
-	receipt := frameOf(kindCall, appendCall(nil, call{callID{"a", 8}, 9, []string{"b"}, []string{"a", "c", "b"}}))
-	reply := frameOf(kindAnswer, appendAnswer(nil, answer{Count: 1, Path: []process{{"b", 20}}}))
+	receipt := frameOf(kindCall, relay.AppendCall(nil, relay.Call{Sender: "a", Seq: 8, Hops: 9, To: []string{"b"}, Got: []string{"a", "c", "b"}}))
+	reply := frameOf(kindAnswer, relay.AppendAnswer(nil, relay.Answer{Count: 1, Path: []relay.Process{{Name: "b", Boot: 20}}}))
 	for heard, buf := []byte{}, make([]byte, 512); !bytes.Contains(heard, receipt) || !bytes.Contains(heard, reply); {
 		size, err := a.Read(buf)
 		if heard = append(heard, buf[:size]...); err != nil {
@@ -80,7 +84,7 @@ func TestStatelessNodeNeverSaysHelloToVersion1(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer func() { _ = old.Close() }()
-	b.Hear(Rumor{Name: "a", Addr: old.Addr().String(), Alive: true})
+	b.tell(Rumor{Name: "a", Addr: old.Addr().String(), Boot: liveness.Boot{Name: "a", Bare: true}}, liveness.Vouched)
 	dialled, err := old.Accept()
 	if err != nil {
 		t.Fatal(err)
@@ -88,7 +92,7 @@ func TestStatelessNodeNeverSaysHelloToVersion1(t *testing.T) {
 	defer func() { _ = dialled.Close() }()
 	script{dialled, t}.say(g["greeting"])
 	for _, conn := range []net.Conn{dialled, dialScript(t, b, g["greeting"])} {
-		if said, _ := io.ReadAll(conn); string(said) != "\xb2NBAC\x01\x02\x00\x01b" {
+		if said, _ := io.ReadAll(conn); string(said) != "\xb2NBAC\x01\x03\x00\x01b" {
 			t.Errorf("b said %q, want a greeting that version 1 accepts and no more", said)
 		}
 	}
@@ -105,13 +109,13 @@ func TestBadFrameDropsOnlyItsLink(t *testing.T) {
 		frame []byte
 		cause error
 	}{
-		"oversized data":         {header(kindData, MaxMessage+1), errMalformed},
-		"an oversized heartbeat": {header(kindHeartbeat, 1<<31), errMalformed},
-		"an oversized call":      {header(kindCall, maxSearch+1), errMalformed},
-		"an unknown kind":        {header(99, 0), errMalformed},
-		"a second hello":         {golden(t)["hello"], errMalformed},
-		"a short heartbeat":      {frameOf(kindHeartbeat, []byte{1}), errMalformed},
-		"an answer from nobody":  {frameOf(kindAnswer, appendAnswer(nil, answer{Count: 1})), errMalformed},
+		"oversized data":         {header(kindData, MaxMessage+1), codec.ErrMalformed},
+		"an oversized heartbeat": {header(kindHeartbeat, 1<<31), codec.ErrMalformed},
+		"an oversized call":      {header(kindCall, maxSearch+1), codec.ErrMalformed},
+		"an unknown kind":        {header(99, 0), codec.ErrMalformed},
+		"a second hello":         {golden(t)["hello"], codec.ErrMalformed},
+		"a short heartbeat":      {frameOf(kindHeartbeat, []byte{1}), codec.ErrMalformed},
+		"an answer from nobody":  {frameOf(kindAnswer, relay.AppendAnswer(nil, relay.Answer{Count: 1})), codec.ErrMalformed},
 		"a rejected message":     {frameOf(kindData, []byte("bad")), errRejected},
 		"silence within a frame": {append(header(kindData, 100), "the start"...), errSilent},
 	} {
@@ -153,13 +157,13 @@ func TestBadHandshakeIsDropped(t *testing.T) {
 		"data before a hello":       {stranger, g["data"]},
 		"a relay for a stranger":    {stranger, routeFrame([]string{"a"})},
 		"a relay to an unknown one": {g["greeting"], routeFrame([]string{"127.0.0.1:1"})},
-		"too long a route":          {g["greeting"], routeFrame(slices.Repeat([]string{"a"}, maxRoute))},
+		"too long a route":          {g["greeting"], routeFrame(slices.Repeat([]string{"a"}, relay.MaxRoute))},
 		"a relay within a relay":    {g["greeting"], routeFrame(nil), g["greeting"], routeFrame([]string{"a"})},
 	} {
 		client, server := net.Pipe()
 		go func() { _, _ = io.Copy(io.Discard, client) }()
 		go func() { _, _ = client.Write(slices.Concat(say...)) }()
-		if _, err := b.handshake(&watchedConn{Conn: server}, name, b.porter.accept); !errors.Is(err, errMalformed) && !errors.Is(err, errNoRoute) {
+		if _, err := b.handshake(&watchedConn{Conn: server}, name, b.opener.accept); !errors.Is(err, codec.ErrMalformed) && !errors.Is(err, errNoRoute) {
 			t.Errorf("%s: %v", name, err)
 		}
 		_ = server.Close()
@@ -188,7 +192,7 @@ func FuzzHandshake(f *testing.F) {
 	f.Add([]byte("\xb2NBAC\x01\x01\x01\x01a\x16\x03\x01\x00\x04\x01\x00\x00\x00"), true)
 	f.Fuzz(func(t *testing.T, said []byte, withSecret bool) {
 		cfg := self("b", 20)
-		cfg.Addr, cfg.Gossip = "127.0.0.1:1", &overheard{}
+		cfg.Addr, cfg.Gossip = "127.0.0.1:1", newOverheard()
 		if withSecret {
 			cfg.Secrets = [][]byte{[]byte("a secret that the fuzzer lacks")}
 		}
@@ -237,7 +241,7 @@ func TestStuckReceiverIsNotSuspectedAndItsQueueIsBounded(t *testing.T) {
 
 func TestBacklogsAreBounded(t *testing.T) {
 	t.Parallel()
-	n, err := New(Config{Self: Identity{Name: "a"}, Addr: "127.0.0.1:1", Gossip: &overheard{}})
+	n, err := New(Config{Self: Identity{Name: "a"}, Addr: "127.0.0.1:1", Gossip: newOverheard()})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -253,7 +257,7 @@ func TestBacklogsAreBounded(t *testing.T) {
 		t.Errorf("%d dropped, want one for each bound: peers, a message's size, and all bytes", got)
 	}
 	n.tick(waking{n.clock.count.Add(backlogTicks), 1, false})
-	if got := n.Stats().Dropped; got != maxPeers+4 || len(n.tender.backlogs.byLog)+n.tender.backlogs.size != 0 {
+	if got := n.Stats().Dropped; got != maxPeers+4 || len(n.connector.backlogs.byLog)+n.connector.backlogs.size != 0 {
 		t.Errorf("%d dropped once all had expired", got)
 	}
 }

@@ -1,163 +1,214 @@
 package link
 
+import (
+	"math"
+
+	"github.com/nbac/nbac/internal/liveness"
+	"github.com/nbac/nbac/internal/network/relay"
+)
+
 // peer is what is remembered of one log.
 type peer struct {
-	hello          // of its latest boot, from a handshake or a card
-	seen    bool   // it has been a member at some time in this node's boot
-	left    bool   // its latest boot finished draining
-	conn    *conn  // nil while there is no link
-	counter uint64 // its heartbeat counter
-	beatAt  uint64 // the tick of the last Handler.Heartbeat
-	told    Peer   // the last Handler.PeerChanged, less Synced
+	// hello is that of its latest boot, from a handshake or a card.
+	hello
+	// standing is a copy of the liveness table's verdict on that boot.
+	standing liveness.Standing
+
+	seen    bool   // It has been a member at some time in this node's boot.
+	left    bool   // Its latest boot has finished draining.
+	relayed bool   // Its last link was relayed, so a refused dial proves nothing.
+	conn    *conn  // It is nil while there is no link.
+	counter uint64 // Its heartbeat counter.
+	beatAt  uint64 // The tick of the last Handler.Heartbeat.
+	told    Peer   // The last Handler.PeerChanged, less Synced.
 }
 
-func (p *peer) direct() bool { return p != nil && p.conn != nil && p.conn.via == "" }
+func (p *peer) boot() liveness.Boot { return liveness.Boot{Name: p.Name, ID: p.Boot} }
+
+func (p *peer) linked() bool { return p != nil && p.conn != nil }
+
+func (p *peer) direct() bool { return p.linked() && p.conn.via == "" }
 
 // talking reports whether p has a link that needs no relief.
-func (p *peer) talking() bool { return p != nil && p.conn != nil && !p.conn.failing() }
+func (p *peer) talking() bool { return p.linked() && !p.conn.failing() }
+
+// takeOffers keeps the latest revision, and of one revision the full text, which is the longer.
+func (p *peer) takeOffers(revision uint32, text string) {
+	if revision > p.revision || revision == p.revision && len(text) >= len(p.offers) {
+		p.revision = revision
+		p.offers = text
+	}
+}
 
 // member is one name: who holds it, what gossip says of it, and how this node's
 // attempts to reach it have gone. All times are ticks.
 type member struct {
 	name   string
-	holder *peer // nil if no log has been admitted under the name
+	holder *peer // It is nil if no log has been admitted under the name.
+	claim  claim
 
-	rumor    card
-	alive    bool // gossip holds the boot in rumor alive
-	judged   bool // a handshake has had the last word on that boot
-	outdated bool // and it was that the boot speaks only version 1
-
-	failedAt    uint64 // when a link or a dial last failed it; 0 if that is forgiven
-	wantedUntil uint64 // there has lately been a message for it
-	errandUntil uint64 // a search wants a word with it
-	check       bool   // an unused link broke, and a knock is to tell whether its process has died
-	detoured    bool   // its last link was relayed, so a refused dial proves nothing
+	wantedUntil uint64 // There has lately been a message for it.
+	errandUntil uint64 // The network itself has a brief use for a link to it.
 
 	attempt
 }
 
+// claim is the boot that gossip holds to have the best claim to a name.
+type claim struct {
+	card
+	boot  liveness.Boot
+	state liveness.State // A copy of the liveness table's.
+	bar   bar
+}
+
+// bar is what a handshake has found that keeps a boot from ever being a member.
+type bar uint8
+
+const (
+	notBarred bar = iota
+	barred        // It is restored, evicted or of another cluster, and has been told.
+	outdated      // It speaks only version 1, and this node is stateless.
+)
+
+// open reports whether the claim may be that of a running boot.
+func (c *claim) open() bool { return c.state.Trusted() || c.state == liveness.Sought }
+
 // attempt is the state of the dials to one member.
 type attempt struct {
-	socket       *watchedConn // of the direct dial under way
-	relaying     bool         // a dial through a relay is under way
-	due, pause   uint64       // of the next direct dial; pause grows with each that fails
-	waitingSince uint64       // when a message began to wait for a dial; 0 if none does
-	sluggish     bool         // its host took the last dial, and then it was too slow
-	hope         bool         // the member has since been heard from
+	socket       *watchedConn // It is that of the direct dial under way.
+	begun        uint64       // That dial began at this tick.
+	relaying     bool         // A dial through a relay is under way.
+	last         dialResult   // How the last direct dial ended.
+	due, pause   uint64       // They time the next direct dial. The pause grows with each that fails.
+	waitingSince uint64       // A message has waited for a dial since this tick; 0 if none waits.
+	heard        bool         // The member has been heard from since then.
 }
 
-// vouched reports whether gossip holds the holder's very boot alive.
-func (m *member) vouched() bool {
-	return m.alive && m.holder != nil && m.rumor.wire > 1 && m.rumor.Identity == m.holder.Identity && !m.holder.left
-}
+// dialResult is how a dial has failed.
+type dialResult uint8
 
-// suspected is the failure detector. A link has the last word.
-// Without one gossip has it, unless this node has just found otherwise.
-func (m *member) suspected() bool {
-	if m.holder != nil && m.holder.conn != nil {
-		return m.holder.conn.silent()
-	}
-	return m.failedAt != 0 || !m.vouched()
-}
+const (
+	dialNone    dialResult = iota // None has.
+	dialRefused                   // The host said that nothing listens on the port.
+	dialSlow                      // The host took the connection, and then the member was too slow.
+	dialFailed                    // It failed in any other way.
+)
+
+func (m *member) suspected() bool { return m.holder == nil || !m.holder.standing.Trusted() }
 
 // cold reports whether m is trusted, and has no link.
 func (m *member) cold() bool { return !m.suspected() && m.holder.conn == nil }
 
-// unheard reports whether m is trusted on gossip's word alone.
+// unheard reports whether m is trusted, and has no link that brings heartbeats.
 func (m *member) unheard() bool {
-	return m.cold() || !m.suspected() && m.vouched() && m.holder.conn.quiet >= idleBeatTicks
+	if m.suspected() {
+		return false
+	}
+	return m.holder.conn == nil || m.holder.standing.Listed && m.holder.conn.quiet >= idleBeatTicks
 }
 
-// stranger reports whether gossip holds a boot alive that only a link can make
-// a member, or tell why it is none. One of version 1 needs its link for good.
+// stranger reports whether gossip knows of a boot that only a link can make a
+// trusted member, or tell why it is none.
 func (m *member) stranger() bool {
 	switch {
-	case !m.alive || m.judged || m.rumor.left:
+	case !m.claim.open() || m.claim.bar != notBarred || m.claim.left:
 		return false
-	case m.rumor.wire == 1:
+	case m.claim.state == liveness.Sought:
+		return m.suspected()
+	case !m.claim.wire.HasCards():
 		return !m.holder.talking()
 	}
-	return m.holder == nil || m.holder.Identity != m.rumor.Identity
+	return m.holder == nil || m.holder.Identity != m.claim.Identity
 }
 
 func (m *member) wanted(now uint64) bool {
-	return now < m.wantedUntil || m.holder != nil && m.holder.conn != nil && m.holder.conn.wanted(now)
+	return now < m.wantedUntil || m.holder.linked() && m.holder.conn.wanted(now)
 }
 
 // need returns where m is to be dialled and on which account, or no address.
-// Whoever is not wanted is left to gossip, unless this node is deaf to that.
-func (m *member) need(now uint64, deaf bool) (addr string, l lane) {
-	p, retry := m.holder, repairs
+// Most that are not wanted are left to gossip.
+func (m *member) need(now uint64, datagramsWork bool) (addr string, l lane) {
+	p := m.holder
+	retry := repairs
 	if m.pause == 0 {
 		retry = introductions
 	}
 	switch {
-	case m.stranger() && (m.rumor.wire > 1 || !p.direct()):
-		return m.rumor.addr, retry
+	case m.stranger() && (m.claim.wire.HasCards() || !p.direct()):
+		return m.claim.addr, retry
 	case p == nil || p.direct() || p.left:
 		return "", 0
-	case p.conn != nil:
+	case p.linked():
 		return p.addr, repairs
 	case m.cold() && m.wanted(now):
 		return p.addr, messages
 	case m.cold() && now < m.errandUntil:
 		return p.addr, detours
-	case m.wanted(now) && m.vouched():
+	case m.wanted(now) && p.standing.Listed:
 		return p.addr, introductions
 	case m.wanted(now):
 		return p.addr, retry
-	case deaf && m.suspected() && (m.alive || !p.stateless):
+	case m.cold() || p.stateless || p.standing.State == liveness.Left:
+		return "", 0
+	case p.standing.Listed || !datagramsWork:
+		// Members with a disk are few, and nothing commits without them.
 		return p.addr, repairs
 	}
 	return "", 0
 }
 
-// missed reports whether a way round to m is to be sought. None is if m can be
-// reached and is frozen or overloaded, since a search would only add to that.
-func (m *member) missed(now uint64) bool {
+// searchRounds returns how many rounds a search for a way round to m is worth.
+// It is worth none if m can be reached and is frozen or overloaded, since a
+// search would only add to that.
+func (m *member) searchRounds(now uint64) int {
+	const (
+		refusedRounds = 1 // Most likely gossip lists a boot that is dead.
+		linkedRounds  = 2 // The link may yet speak again.
+	)
 	p := m.holder
+	wanted := m.wanted(now) && p != nil && !p.left
+	connected := m.socket != nil && m.socket.connected.Load()
+	hanging := m.socket != nil && now >= m.begun+failingTicks
 	switch {
-	case p.talking(), p != nil && p.left && !m.stranger():
-		return false
-	case p != nil && p.conn != nil:
-		return m.wanted(now) || m.stranger()
-	case m.sluggish || m.socket != nil && m.socket.connected.Load() && m.pause == 0:
-		return false
-	case m.waitingSince != 0:
-		return m.pause > 0 || now >= m.waitingSince+failingTicks
+	case p.talking() || !wanted && !m.stranger():
+		return 0
+	case p.linked():
+		return linkedRounds
+	case m.last == dialSlow || connected && m.pause == 0:
+		return 0
+	case m.last == dialNone && !hanging:
+		return 0
+	case m.last == dialRefused && !wanted:
+		return refusedRounds
+	case m.stranger() || p.standing.Listed && p.standing.State != liveness.Left:
+		return math.MaxInt
 	}
-	return m.pause > 0 && (m.stranger() || p != nil && m.suspected() && m.wanted(now))
+	return relay.WideRounds
 }
 
 // overdue reports whether a message has waited for a link for as long as a
-// link may be silent.
+// link may be silent. A member that has been heard from gets longer.
 func (m *member) overdue(now uint64) bool {
-	m.hope = m.hope || m.socket != nil && m.socket.heard.Load()
+	m.heard = m.heard || m.socket != nil && m.socket.heard.Load()
 	patience := uint64(silenceTicks)
-	if m.hope {
+	if m.heard {
 		patience *= 3
 	}
 	return m.waitingSince != 0 && now >= m.waitingSince+patience
 }
 
 func (m *member) unlink() {
-	m.holder.conn, m.wantedUntil = nil, max(m.wantedUntil, m.holder.conn.wantedUntil.Load())
-}
-
-func (m *member) fail(now uint64) {
-	if m.failedAt == 0 {
-		m.failedAt = now
-	}
-	m.waitingSince, m.hope, m.check = 0, false, false
+	m.wantedUntil = max(m.wantedUntil, m.holder.conn.wantedUntil.Load())
+	m.holder.conn = nil
 }
 
 func (m *member) public() Peer {
 	p := m.holder
 	public := Peer{
 		Identity: p.Identity, Addr: p.addr, Synced: p.synced, Suspected: m.suspected(), Leaving: p.leaving || p.left,
-		Left: p.left && m.suspected(), Wire: p.wire, Stateless: p.stateless, Offers: p.offers,
+		Left: p.left && m.suspected(), Wire: uint8(p.wire), Build: p.build, Stateless: p.stateless, Offers: p.offers,
 	}
-	if p.conn != nil && !public.Suspected {
+	if p.linked() && !public.Suspected {
 		public.Via = p.conn.via
 	}
 	return public

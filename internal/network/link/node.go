@@ -4,12 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
+	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/internal/network/greet"
+	"github.com/nbac/nbac/internal/network/relay"
 	"github.com/nbac/nbac/internal/network/throttle"
 )
 
@@ -27,21 +31,22 @@ type Node struct {
 	cancel  context.CancelFunc
 	running sync.WaitGroup
 
-	own     standing
-	porter  porter
-	relay   relay
+	own     localNode
+	opener  opener
 	traffic traffic
+	splices atomic.Int64 // It counts the links of others that pass through this node.
 
 	// order is held while the view changes and the handler hears of it. No method
 	// that the handler may call takes it, so whoever holds a lock that the handler
 	// is waiting for may call them too.
 	order sync.Mutex
 
-	mu        sync.RWMutex
-	conns     map[*conn]bool
-	view      view
-	grapevine grapevine
-	tender    tender
+	mu         sync.RWMutex
+	conns      map[*conn]bool
+	view       view
+	connector  connector
+	dialCheck  dialCheck
+	mimicUntil uint64 // Gossip speaks so that version 1 understands until this tick; 0 if it does not.
 }
 
 // New checks cfg and returns a Node that does nothing until Start.
@@ -49,12 +54,12 @@ func New(cfg Config) (*Node, error) {
 	if len(cfg.Offers) > MaxOffers {
 		return nil, fmt.Errorf("a node's offers may have %d bytes, not %d", MaxOffers, len(cfg.Offers))
 	}
-	var needs byte
+	var needs greet.Version
 	if cfg.Stateless {
-		needs = 2
+		needs = greet.WithCards
 	}
 	greeter, err := greet.New(greet.Config{
-		Service: greet.Link, Name: cfg.Self.Name, Secrets: cfg.Secrets, TLS: cfg.TLS, Needs: needs, Cut: cfg.Cut,
+		Service: greet.Link, Name: cfg.Self.Name, Cluster: cfg.Cluster, Secrets: cfg.Secrets, TLS: cfg.TLS, Needs: needs, Cut: cfg.Cut,
 	})
 	if err != nil {
 		return nil, err
@@ -72,17 +77,17 @@ func New(cfg Config) (*Node, error) {
 	}
 	n := &Node{
 		cfg: cfg, clock: newClock(cfg.WAN), term: restTicks, log: cfg.Logger, warn: throttle.New(cfg.Logger),
-		own: standing{first: cfg.card(), synced: cfg.Synced}, conns: map[*conn]bool{},
-		view: newView(cfg.card(), cfg.Roster), grapevine: grapevine{gossip: cfg.Gossip},
+		own: localNode{first: cfg.card(), synced: cfg.Synced}, conns: map[*conn]bool{}, view: newView(cfg),
 	}
 	if cfg.Idle > 0 {
 		n.term = uint64(cfg.Idle / n.clock.period)
 	}
-	n.porter = porter{greeter, n.clock, &n.own}
-	n.relay = relay{porter: &n.porter, running: &n.running}
-	n.tender = tender{
-		view: &n.view, clock: n.clock, grapevine: &n.grapevine, dialer: newDialer(cfg), search: newSearch(cfg.Self),
-		backlogs: backlogs{byLog: map[uint64]*backlog{}, dropped: &n.traffic.dropped}, due: make(chan struct{}, 1),
+	n.own.offers.Store(&ownOffers{short: cfg.Offers, full: cfg.Offers})
+	n.opener = opener{greeter, n.clock, &n.own}
+	n.connector = connector{
+		view: &n.view, clock: n.clock, dialer: newDialer(cfg), due: make(chan struct{}, 1),
+		finder:   relay.NewFinder(relay.Process{Name: cfg.Self.Name, Boot: cfg.Self.Boot}, neighbors{&n.connector}),
+		backlogs: backlogs{byLog: map[uint64][]heldFrame{}, dropped: &n.traffic.dropped},
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	return n, nil
@@ -102,46 +107,66 @@ func (n *Node) Start(h Handler) error {
 	}
 	n.handler = h
 	n.clock.rouse(redialTicks)
-	n.tender.wake()
+	n.connector.wake()
 	n.running.Go(func() { n.clock.run(n.ctx.Done(), &n.mu, n.tick) })
-	n.running.Go(n.keepTending)
+	n.running.Go(n.keepConnecting)
 	return nil
 }
 
 // tick returns how many ticks may pass before the next call. It never waits for
 // the handler or the network, so heartbeats go on whatever those do.
 func (n *Node) tick(w waking) uint64 {
-	n.grapevine.pass(w.now)
-	fast := false
+	connecting := n.connector.pass(w)
+	everyTick := false
 	for c := range n.conns {
 		m := n.view.linkedBy(c)
-		watched := m != nil && n.grapevine.watches(m, w.now)
+		gossipWatches := m != nil && m.holder.standing.Listed && n.connector.datagramsWork
 		if m != nil && w.idleBeat {
-			n.restIfIdle(c, watched, w.now)
+			n.restIfIdle(c, gossipWatches, w.now)
 		}
-		if fast = c.tick(w, watched) || fast; m != nil && c.failing() {
-			n.view.open[m] = true
+		if c.tick(w, gossipWatches) {
+			everyTick = true
+		}
+		if m != nil && c.failing() {
+			n.view.pending[m] = true
+			n.connector.wake()
 		}
 	}
-	switch tending := n.tender.pass(w); {
-	case fast:
+	if w.idleBeat {
+		n.dialCheck.again(&n.connector)
+	}
+	if n.mimicUntil != 0 && w.now >= n.mimicUntil {
+		n.mimicUntil = 0
+		n.cfg.Gossip.Mimic(false)
+	}
+	switch {
+	case everyTick:
 		return 1
-	case tending || len(n.conns) > 0:
+	case connecting || len(n.conns) > 0:
 		return dozeTicks
 	}
 	return idleBeatTicks
 }
 
 func (n *Node) restIfIdle(c *conn, gossipWatches bool, now uint64) {
-	if c.wire == 1 {
-		n.grapevine.mimic(now)
+	n.mimicFor(c)
+	if !gossipWatches { // Nothing else would tell of the peer's death.
+		c.keep(now, wantTicks)
 	}
-	if !gossipWatches { // it would have to take over
-		c.keep(now, forgiveTicks)
+	if c.over(now, c.wire.ClosesIdleLinks() && !c.silent()) {
+		n.connector.rest(c)
 	}
-	if c.over(now, c.wire > 1 && !c.silent()) {
-		n.tender.rest(c)
+}
+
+// mimicFor has gossip leave out this node's card for a while, if c's peer could not read it.
+func (n *Node) mimicFor(c *conn) {
+	if c.wire.HasCards() {
+		return
 	}
+	if n.mimicUntil == 0 {
+		n.cfg.Gossip.Mimic(true)
+	}
+	n.mimicUntil = n.clock.now() + mimicTicks
 }
 
 // enter makes Close wait for the caller, unless the node is not running.
@@ -163,31 +188,12 @@ func (n *Node) Stats() Stats {
 	defer n.mu.RUnlock()
 	return Stats{
 		Messages: n.traffic.messages.Load(), Bytes: n.traffic.bytes.Load(), Dropped: n.traffic.dropped.Load(),
-		Links: len(n.conns), Dials: n.tender.dialer.begun, Searches: n.tender.searches, Relaying: int(n.relay.splices.Load()),
+		Links: len(n.conns), Dials: n.connector.dialer.begun, Searches: n.connector.searches, Relaying: int(n.splices.Load()),
 	}
 }
 
 // SetSecrets replaces the secrets. Links that are up stay up.
-func (n *Node) SetSecrets(secrets [][]byte) error { return n.porter.greeter.SetSecrets(secrets) }
-
-// SetLeaving sets what peers see as Peer.Leaving.
-func (n *Node) SetLeaving(leaving bool) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.own.leaving.Store(leaving)
-	n.cfg.Gossip.SetCard(n.own.card().encode())
-	for c := range n.conns {
-		c.beat()
-	}
-}
-
-// SetLeft tells the peers that this node has finished draining, and is about to close.
-func (n *Node) SetLeft() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.own.left.Store(true)
-	n.cfg.Gossip.SetCard(n.own.card().encode())
-}
+func (n *Node) SetSecrets(secrets [][]byte) error { return n.opener.greeter.SetSecrets(secrets) }
 
 // fail tells the handler, once, that this node must stop. It makes no new link
 // from then on.
@@ -195,8 +201,8 @@ func (n *Node) fail(kind error, peer, reason string) {
 	n.order.Lock()
 	defer n.order.Unlock()
 	n.mu.Lock()
-	first := !n.tender.retired
-	n.tender.retired = true
+	first := !n.connector.retired
+	n.connector.retired = true
 	n.mu.Unlock()
 	if first && !n.closed() {
 		n.cfg.Gossip.Retire()
@@ -209,10 +215,7 @@ func (n *Node) fail(kind error, peer, reason string) {
 func (n *Node) Close() {
 	n.mu.Lock()
 	n.cancel()
-	conns := make([]*conn, 0, len(n.conns))
-	for c := range n.conns {
-		conns = append(conns, c)
-	}
+	conns := slices.Collect(maps.Keys(n.conns))
 	n.mu.Unlock()
 
 	// Each writer now empties its queue and says goodbye, and the peer hangs up.

@@ -3,6 +3,8 @@ package link
 import (
 	"cmp"
 	"slices"
+
+	"github.com/nbac/nbac/internal/liveness"
 )
 
 // update changes the view and then tells the handler.
@@ -12,6 +14,9 @@ func (n *Node) update(change func()) {
 	change()
 	fresh := n.view.news
 	n.view.news = news{}
+	if fresh.returned {
+		n.connector.finder.Renew()
+	}
 	n.mu.Unlock()
 	for _, p := range fresh.changes {
 		if !n.closed() {
@@ -26,19 +31,14 @@ func (n *Node) update(change func()) {
 	}
 }
 
-// Hear takes what gossip now says of a member.
+// Hear takes what gossip now says of a name. It has to be called at each change in the standing of one of its boots.
 func (n *Node) Hear(r Rumor) {
 	if !n.enter() {
 		return
 	}
 	defer n.running.Done()
-	n.update(func() {
-		if m := n.view.members[r.Name]; m != nil && !m.alive && r.Alive {
-			n.tender.search.renew(n.clock.now())
-		}
-		n.view.hear(r.card(), r.Alive, n.clock.now())
-	})
-	n.tender.wake()
+	n.update(func() { n.view.hear(r, n.clock.now()) })
+	n.connector.wake()
 }
 
 // HearPosition takes how far a member's log has synced, from its answer to one
@@ -47,7 +47,8 @@ func (n *Node) HearPosition(r Rumor, synced uint64) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	id := r.card().Identity
-	if p := n.view.logs[id.Log]; p != nil && p.Identity == id {
+	p := n.view.logs[id.Log]
+	if p != nil && p.Identity == id {
 		p.synced = max(p.synced, synced)
 	}
 }
@@ -67,22 +68,36 @@ func (n *Node) Peers() []Peer {
 	return peers
 }
 
+// Boots returns the latest boots of those logs that are known.
+func (n *Node) Boots(logs []uint64) (boots []liveness.Boot) {
+	n.mu.RLock()
+	defer n.mu.RUnlock()
+	for _, log := range logs {
+		p := n.view.logs[log]
+		if p != nil {
+			boots = append(boots, p.boot())
+		}
+	}
+	return boots
+}
+
 // Refuse drops a log from the view for good, and returns the name that it held.
 // If it is running, its handler's Fatal is given the reason.
 func (n *Node) Refuse(log uint64, reason string) (name string) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.view.refused[log] = reason
-	n.tender.backlogs.release(log, nil)
+	n.connector.backlogs.release(log, nil)
 	for c := range n.conns {
 		if c.peer.Log == log {
 			c.close(ErrRefused)
 		}
 	}
-	if m := n.view.held(log); m != nil {
+	m := n.view.held(log)
+	if m != nil {
 		name = m.name
 		n.view.dismiss(m)
-		n.tender.wake()
+		n.connector.wake()
 	}
 	delete(n.view.logs, log)
 	return name
@@ -97,12 +112,12 @@ func (n *Node) Forget(log uint64) (name string) {
 	if m != nil && !m.suspected() {
 		return ""
 	}
-	n.tender.backlogs.release(log, nil)
+	n.connector.backlogs.release(log, nil)
 	if m == nil {
 		return ""
 	}
 	n.view.dismiss(m)
-	n.tender.wake()
+	n.connector.wake()
 	return m.name
 }
 
@@ -112,5 +127,5 @@ func (n *Node) Outdated(name string) bool {
 	n.mu.RLock()
 	defer n.mu.RUnlock()
 	m := n.view.members[name]
-	return m != nil && m.outdated
+	return m != nil && m.claim.bar == outdated
 }

@@ -1,6 +1,9 @@
 package link
 
-import "sync"
+import (
+	"slices"
+	"sync"
+)
 
 const (
 	batchSize = 64 << 10 // a frame takes more messages up to this size
@@ -36,8 +39,10 @@ func (q *queue) push(k kind, payload []byte, count int) bool {
 	}
 	if !q.fitsLast(k, payload) {
 		var spare []byte
-		if end := len(q.spares) - 1; end >= 0 {
-			spare, q.spares[end], q.spares = q.spares[end], nil, q.spares[:end]
+		end := len(q.spares) - 1
+		if end >= 0 {
+			spare = q.spares[end]
+			q.spares = slices.Delete(q.spares, end, end+1)
 		}
 		q.batches = append(q.batches, batch{frame: startFrame(spare, k)})
 		q.size += headerSize
@@ -50,7 +55,7 @@ func (q *queue) push(k kind, payload []byte, count int) bool {
 }
 
 func (q *queue) fitsLast(k kind, payload []byte) bool {
-	if len(q.batches) == 0 {
+	if len(q.batches) == 0 || !k.shares() {
 		return false
 	}
 	last := q.batches[len(q.batches)-1]
@@ -90,6 +95,8 @@ func (q *queue) close() []batch {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	rest := q.batches
-	q.batches, q.size, q.closed = nil, 0, true
+	q.batches = nil
+	q.size = 0
+	q.closed = true
 	return rest
 }

@@ -1,96 +1,117 @@
 package link
 
 import (
-	"math"
 	"slices"
 	"time"
+
+	"github.com/nbac/nbac/internal/network/relay"
 )
 
-// seek calls m if it is missed, and dials along any route that has been found.
-// It reports whether m is still missed.
-func (t *tender) seek(m *member, now uint64, wall time.Time) bool {
+// seek has a route to m sought if that is worth it, and dials along any that
+// has been found. It reports whether the search goes on.
+func (k *connector) seek(m *member, now uint64, wall time.Time) bool {
 	if m.relaying {
 		return true
 	}
-	if !m.missed(now) || t.retired {
+	rounds := m.searchRounds(now)
+	if rounds == 0 || k.retired {
 		if m.socket == nil || m.holder.talking() {
-			delete(t.search.quests, m.name)
+			k.finder.Abandon(m.name)
 		}
 		return false
 	}
-	most := math.MaxInt
-	if m.holder != nil && m.holder.conn != nil {
-		most = linkedRounds
-	} else if !m.alive {
-		most = deadRounds
-	}
-	t.post(t.search.pursue(m.name, most, t.view, now, wall))
-	q := t.search.quests[m.name]
-	if q.route == nil {
+	route := k.finder.Seek(m.name, rounds, wall)
+	if route == nil {
 		return true
 	}
-	// A dead peer never earns this patience.
-	if m.hope = true; m.holder != nil && m.holder.conn != nil {
+	// The member has answered, so it earns a patience that a dead one never does.
+	m.heard = true
+	if m.holder.linked() {
 		m.holder.conn.spare()
 	}
-	first := t.view.holder(q.route[0])
+	first := k.view.holder(route[0])
 	if !first.direct() {
-		q.route = nil
-	} else if f := t.dialer.begin(detours, now, wall); f != nil {
-		t.dials = append(t.dials, dial{f, first.addr, q.route, new(watchedConn), func(found Identity, err error) {
+		k.finder.DropRoute(m.name)
+		return true
+	}
+	f := k.dialer.begin(detours, now, wall)
+	if f != nil {
+		k.finder.DropRoute(m.name)
+		m.relaying = true
+		first.conn.hurry(busyTicks) // If it is dead too, the next call will avoid it.
+		k.dials = append(k.dials, dial{f, first.addr, route, new(watchedConn), func(found Identity, err error) {
 			m.relaying = false
-			m.conclude(found, err)
+			m.claim.noteBar(found, err)
 		}})
-		first.conn.hurry(busyTicks) // if it is dead too, the next call will avoid it
-		m.relaying, q.route = true, nil
 	}
 	return true
 }
 
-// post sends letters over direct links, made for the purpose if need be. It
-// makes no link busy.
-func (t *tender) post(letters []letter) {
-	now := t.clock.now()
-	for _, l := range letters {
-		switch m := t.view.members[l.to]; {
-		case m == nil:
-			continue
-		case m.holder.direct():
-			m.holder.conn.keep(now, lingerTicks)
-			m.holder.conn.push(l.kind, l.body, 0)
-		case m.cold():
-			t.backlogs.hold(m.holder.Log, l.kind, l.body, now+silenceTicks)
-			m.errandUntil, t.view.open[m] = now+silenceTicks, true
-			t.wake()
-		default:
-			continue
-		}
-		t.searches++
-	}
-}
-
-func (t *tender) hearCall(from *conn, c call, wall time.Time) {
-	self := t.search.self.name
-	if from.wire == 1 {
-		// Version 1 counts its tries where version 2 has hops, and tries
-		// until each of its neighbors is known to have the call.
-		if receipt := c; !slices.Contains(c.got, self) {
-			receipt.got = append(slices.Clip(c.got), self)
-			t.post(receipt.letters([]string{from.name}))
-		}
-		c.hops = 1
-	}
-	// If this node was only slow, the heartbeat comes before the answer and spares
+func (k *connector) hearCall(from *conn, c relay.Call) {
+	// If this node was only slow, its heartbeat comes before the answer and spares
 	// all a relay. If the link fails one way, this end then finds that out.
-	if p := t.view.holder(c.sender); p != nil && p.conn != nil && slices.Contains(c.to, self) {
-		p.conn.use(busyTicks)
-		p.conn.spare()
-		p.conn.beat()
+	caller := k.view.holder(c.Sender)
+	if caller.linked() && slices.Contains(c.To, k.view.self.Name) {
+		caller.conn.use(busyTicks)
+		caller.conn.spare()
+		caller.conn.beat()
 	}
-	t.post(t.search.hearCall(from.name, c, t.view, t.clock.now(), wall))
+	k.finder.HearCall(from.name, c, from.wire.CountsHops(), time.Now())
 }
 
-func (t *tender) hearAnswer(a answer) {
-	t.post(t.search.hearAnswer(a, t.clock.now()))
-	t.wake()
+// neighbors is a connector as relay.Links.
+type neighbors struct{ *connector }
+
+func (n neighbors) Now() uint64 { return n.clock.now() }
+
+// Helpers picks at random among the members with a direct link, the durable
+// first since they have the most links themselves.
+func (n neighbors) Helpers(count int, except []string, wide bool) []string {
+	var durable, stateless, cold []string
+	for name, m := range n.view.members {
+		switch {
+		case slices.Contains(except, name):
+		case m.cold():
+			cold = append(cold, name)
+		case !n.Adjacent(name):
+		case m.holder.stateless:
+			stateless = append(stateless, name)
+		default:
+			durable = append(durable, name)
+		}
+	}
+	all := slices.Concat(durable, stateless)
+	if len(cold) > 0 && (wide || len(all) == 0) {
+		all = append(all, cold[0])
+	}
+	return all[:min(len(all), count)]
+}
+
+func (n neighbors) Adjacent(name string) bool {
+	p := n.view.holder(name)
+	return p.direct() && p.talking()
+}
+
+func (n neighbors) SendCall(to string, c relay.Call) { n.post(to, kindCall, relay.AppendCall(nil, c)) }
+
+func (n neighbors) SendAnswer(to string, a relay.Answer) {
+	n.post(to, kindAnswer, relay.AppendAnswer(nil, a))
+}
+
+// post sends over a direct link, made for the purpose if need be. It makes no link busy.
+func (n neighbors) post(to string, k kind, body []byte) {
+	m := n.view.members[to]
+	switch {
+	case m == nil:
+		return
+	case m.holder.direct():
+		m.holder.conn.keep(n.Now(), lingerTicks)
+		m.holder.conn.push(k, body, 0)
+	case m.cold():
+		n.backlogs.hold(m.holder.Log, k, body, n.Now()+silenceTicks)
+		n.errand(m)
+	default:
+		return
+	}
+	n.searches++
 }

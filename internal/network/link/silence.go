@@ -32,15 +32,18 @@ type watchedConn struct {
 func (w *watchedConn) poke() { _ = w.SetReadDeadline(time.Unix(1, 0)) }
 
 func (w *watchedConn) Read(b []byte) (int, error) {
-	for silent := false; ; {
+	silent := false
+	for {
 		n, err := w.Conn.Read(b)
 		if n > 0 {
 			if !w.extension.IsZero() {
-				_, w.extension = w.SetDeadline(w.extension), time.Time{}
+				_ = w.SetDeadline(w.extension)
+				w.extension = time.Time{}
 			}
 			w.heard.Store(true)
 			w.pokes.Store(0)
-			if w.grace.Store(0); silent {
+			w.grace.Store(0)
+			if silent {
 				w.report(false)
 			}
 		}
@@ -91,12 +94,6 @@ func (s *silence) silent() bool { return s.silentSince != 0 }
 // hopeless reports whether the link has been silent for too long to keep.
 func (s *silence) hopeless(now uint64) bool { return s.silent() && now >= s.silentSince+silentTicks }
 
-func (s *silence) setSilent(silent bool, now uint64) {
-	if s.silentSince, s.quiet = 0, 0; silent {
-		s.silentSince = now
-	}
-}
-
 // spare gives a relay more time to take over from a failing link, since the
 // peer has been heard from by another way. A dead peer never earns this.
 func (s *silence) spare() {
@@ -114,16 +111,19 @@ func (s *silence) pass(w waking, gossipWatches bool) (due, fast bool) {
 		}
 		return w.idleBeat, false
 	}
-	if s.quiet += w.step; s.socket.heard.Swap(false) {
+	s.quiet += w.step
+	if s.socket.heard.Swap(false) {
 		s.quiet = 0
 	}
 	overdue := s.quiet > overdueTicks && !gossipWatches
-	s.busy = w.now < s.busyUntil.Load() || s.busy && s.quiet > 0 || overdue
+	unanswered := s.busy && s.quiet > 0
+	s.busy = w.now < s.busyUntil.Load() || unanswered || overdue
 	if s.busy && s.quiet > 0 {
 		s.socket.poke()
 	}
 	if s.busy && w.now >= s.askedAt+askTicks {
-		s.askedAt, due = w.now, true
+		s.askedAt = w.now
+		due = true
 		s.asking.Store(true)
 	}
 	// While the reader is occupied it cannot see that the peer is asking, so the

@@ -3,89 +3,122 @@ package link
 import (
 	"errors"
 	"fmt"
-	"math"
-	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/nbac/nbac/internal/liveness"
 )
 
 // still is a Node that is not started, so time passes only as a test says.
 func still(t *testing.T) *Node {
 	cfg := self("self", 1)
-	cfg.Addr, cfg.Gossip = "127.0.0.1:1", &overheard{}
+	cfg.Addr, cfg.Gossip = "127.0.0.1:1", newOverheard()
 	n, err := New(cfg)
 	if err != nil {
 		t.Fatal(err)
 	}
 	n.handler = &host{view: map[string]Peer{}}
-	n.tender.retired = true // so it dials nobody
+	n.connector.retired = true // so it dials nobody
 	t.Cleanup(n.Close)
 	return n
 }
 
-func rumorOf(name string, log uint64, alive bool) Rumor {
+func rumorOf(name string, log uint64) Rumor {
 	cfg := Config{Self: Identity{name, log, log, 0}, Stateless: true, Offers: strings.Repeat("o", MaxOffers)}
-	return Rumor{Name: name, Addr: "127.0.0.1:1", Card: cfg.Card(), Alive: alive}
+	return Rumor{Name: name, Addr: "127.0.0.1:1", Card: cfg.Card(), Boot: liveness.Boot{Name: name, ID: log}}
 }
 
+// pass lets ticks go by for the node, and as many intervals for its table.
 func (n *Node) pass(ticks uint64) {
+	o := n.cfg.Gossip.(*overheard)
+	for range ticks {
+		o.now += time.Second
+		for _, b := range o.table.Advance(o.now).Changed {
+			n.Hear(rumorOf(b.Name, b.ID))
+		}
+	}
 	n.tick(waking{n.clock.count.Add(ticks), ticks, true})
-	n.update(n.tend)
+	n.update(n.connect)
 }
 
 func TestNothingRemainsOfStatelessMembers(t *testing.T) {
 	n := still(t)
 	for log := uint64(2); log < 10_002; log++ {
-		name := fmt.Sprint(log)
-		n.Hear(rumorOf(name, log, true))
+		r := rumorOf(fmt.Sprint(log), log)
+		n.tell(r, liveness.Listed, liveness.Spoke)
 		if p := n.Peers(); len(p) != 1 || p[0].Suspected || !p[0].Stateless || len(p[0].Offers) != MaxOffers {
 			t.Fatalf("the peers are %+v", p)
 		}
 		n.Send(log, []byte("x"))
 		if log%2 == 0 { // forgotten before gossip knows
-			n.tender.dialled(n.view.members[name], n.Peers()[0].Identity, Identity{}, syscall.ECONNREFUSED)
+			n.connector.dialled(n.view.members[r.Name], n.Peers()[0].Identity, Identity{}, syscall.ECONNREFUSED)
 			n.Forget(log)
 			n.pass(1)
 		}
-		n.Hear(rumorOf(name, log, false))
+		n.tell(r, liveness.Closed, liveness.Unlisted)
 		n.Forget(log)
+		n.tell(r, liveness.Listed, liveness.Unlisted) // a stale card
 		n.pass(1)
 	}
-	if v := n.view; len(v.logs)+len(v.members)+len(v.open)+len(n.tender.backlogs.byLog)+len(n.tender.search.quests) > 0 {
-		t.Errorf("%d logs, %d members and %d backlogs remain", len(v.logs), len(v.members), len(n.tender.backlogs.byLog))
+	last := rumorOf("never forgotten by the handler", 1<<20)
+	n.tell(last, liveness.Spoke)
+	n.pass(1000)
+	if v := n.view; len(v.logs)+len(v.members)+len(v.pending)+len(n.connector.backlogs.byLog) > 0 {
+		t.Errorf("%d logs, %d members and %d backlogs remain", len(v.logs), len(v.members), len(n.connector.backlogs.byLog))
 	}
 }
 
 func TestFailedDials(t *testing.T) {
-	n := still(t)
-	n.Hear(rumorOf("a", 2, true))
+	n, r := still(t), rumorOf("a", 2)
+	n.tell(r, liveness.Listed, liveness.Spoke)
 	m := n.view.members["a"]
+	fail := func(err error) { n.connector.dialled(m, Identity{"a", 2, 2, 0}, Identity{}, err) }
 	n.Watch(2)
-	if n.tender.dialled(m, m.holder.Identity, Identity{}, errors.New("no route to host")); m.suspected() {
+	fail(errors.New("no route to host"))
+	if m.suspected() {
 		t.Error("a dial that the network failed left no time for a relay")
 	}
-	if n.tender.dialled(m, m.holder.Identity, Identity{}, syscall.ECONNREFUSED); !m.suspected() {
-		t.Error("a refused dial raised no suspicion")
+	fail(syscall.ECONNREFUSED)
+	if !m.suspected() || n.cfg.Gossip.(*overheard).deaths.Load() != 1 {
+		t.Error("a refused dial raised no suspicion, here or elsewhere")
 	}
 	for range 3 {
 		n.Watch(2)
-		if n.pass(wantTicks - 1); !m.suspected() {
+		fail(errors.New("no route to host"))
+		n.pass(redialTicks)
+		n.tell(r, liveness.Listed, liveness.Spoke)
+		if !m.suspected() {
 			t.Fatal("gossip overruled the dials to a peer that is wanted")
 		}
 	}
 	n.Forget(2)
-	if n.pass(forgiveTicks); m.suspected() {
-		t.Error("a member that gossip holds alive stays suspected, or forgotten")
+	n.pass(wantTicks)
+	n.tell(r, liveness.Spoke)
+	if peers := n.Peers(); len(peers) != 1 || peers[0].Suspected {
+		t.Errorf("a member that speaks stays suspected, or forgotten: %+v", peers)
+	}
+}
+
+func TestEachMessageExpiresByItsOwnAge(t *testing.T) {
+	n := still(t)
+	const ticks = 10 * backlogTicks
+	for range ticks {
+		n.Send(2, []byte("x"))
+		n.pass(1)
+	}
+	if held := ticks - n.Stats().Dropped; held != backlogTicks-1 || len(n.connector.backlogs.byLog[2]) != int(held) {
+		t.Errorf("%d messages wait, want those of the last %d ticks", held, backlogTicks)
 	}
 }
 
 func TestEveryColdPeerBeatsAtAFixedCost(t *testing.T) {
-	v := newView(card{}, nil)
+	n := still(t)
+	v := &n.view
 	const size = 1000
 	for i := range uint64(size) {
-		v.hear(rumorOf(fmt.Sprint(i), i+1, true).card(), true, 1)
+		n.tell(rumorOf(fmt.Sprint(i), i+2), liveness.Spoke)
 	}
 	beaten := map[Identity]bool{}
 	for range size/maxBeats + 1 {
@@ -121,54 +154,5 @@ func TestDialsAreRationedByLane(t *testing.T) {
 	}
 	if rate := allowances[repairs].perSecond; begun < rate*seconds || begun > rate*(seconds+2) {
 		t.Errorf("%v repairs in %d s", begun, seconds)
-	}
-}
-
-// crowd is a neighborhood with helpers enough, and no links.
-type crowd struct{}
-
-func (crowd) adjacent(string) bool { return false }
-
-func (crowd) helpers(count int, _ []string, _ bool) []string {
-	return slices.Repeat([]string{"helper"}, count)
-}
-
-func TestSearchWidensSlowlyAndIsRationed(t *testing.T) {
-	wall := time.Now()
-	run := func(names, most int) (letters []int) { // in each of 20 s
-		s := newSearch(Identity{Name: "self"})
-		letters = make([]int, 20)
-		for tick := range uint64(len(letters) * idleBeatTicks) {
-			for i := range names {
-				letters[tick/idleBeatTicks] += len(s.pursue(fmt.Sprint(i), most, crowd{}, tick, wall.Add(time.Duration(tick)*lanTick)))
-			}
-		}
-		return letters
-	}
-	if got := run(1, deadRounds); got[0] != 3+6+6 || got[1] != 6 || slices.Max(got[2:]) > 0 {
-		t.Errorf("a dead peer cost %v", got)
-	}
-	if got := run(1, math.MaxInt); slices.Max(got[1:]) != 6 || slices.Max(got[10:]) != 6 {
-		t.Errorf("a live peer cost %v", got)
-	}
-	if got := run(1000, math.MaxInt); slices.Max(got[1:]) > 6*6 {
-		t.Errorf("a thousand peers cost %v", got)
-	}
-}
-
-func TestSearchStateIsBoundedAndExpires(t *testing.T) {
-	s, wall := newSearch(Identity{Name: "self"}), time.Now()
-	for i := range uint64(maxPeers + 1) {
-		name := fmt.Sprint(i)
-		wall = wall.Add(time.Second)
-		s.hearCall("b", call{callID: callID{"b", i}, to: []string{name, name + "'"}}, crowd{}, 1, wall)
-		s.quests["c"] = &quest{}
-		s.hearAnswer(answer{Count: 1, Path: []process{{"c", i}}}, 1)
-	}
-	if len(s.calls) != maxCalls || len(s.callers) != maxCalls || len(s.beats) != maxPeers {
-		t.Errorf("%d calls, %d callees and %d answers are held", len(s.calls), len(s.callers), len(s.beats))
-	}
-	if s.expire(1 + searchTicks); len(s.calls)+len(s.callers)+len(s.beats) > 0 || s.detector.Counter(process{"c", 0}) > 0 {
-		t.Error("they were not forgotten")
 	}
 }

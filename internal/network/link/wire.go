@@ -3,15 +3,16 @@ package link
 import (
 	"bufio"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"slices"
+
+	"github.com/nbac/nbac/internal/network/codec"
+	"github.com/nbac/nbac/internal/network/greet"
+	"github.com/nbac/nbac/internal/network/relay"
 )
 
-// After the greeting, all is frames: a kind, a 32-bit length, and a body.
-// Integers are big-endian, a string follows its length in one byte, and a list
-// follows its length in two.
+// kind starts a frame. After the greeting all is frames: a kind, a 32-bit length, and a body.
 type kind byte
 
 const (
@@ -23,9 +24,15 @@ const (
 	kindRoute
 	kindCall
 	kindAnswer
-	kindLeft // since version 2: the goodbye of a node that has drained
-	kindRest // since version 2: the last frame on a link that was idle
+	kindLeft     // since version 2: the goodbye of a node that has drained
+	kindRest     // since version 2: the last frame on a link that was idle
+	kindOffers   // since version 3: a revision of the sender's offers, in full
+	kindDialBack // since version 3: a request to dial the sender
+	kindDialled  // since version 3: why that failed, or nothing
 )
+
+// shares reports whether several payloads of a kind may share a frame.
+func (k kind) shares() bool { return k == kindData || k == kindCall || k == kindAnswer }
 
 const (
 	headerSize    = 5
@@ -33,8 +40,6 @@ const (
 	maxSearch     = 2 << 20 // the longest body of calls or answers
 	heartbeatSize = 19
 )
-
-var errMalformed = errors.New("malformed frame")
 
 // limit is the longest body that a kind of frame may have on a link that is up.
 func (k kind) limit() (size uint32, allowed bool) {
@@ -45,7 +50,11 @@ func (k kind) limit() (size uint32, allowed bool) {
 		return maxSearch, true
 	case kindHeartbeat:
 		return heartbeatSize, true
-	case kindGoodbye, kindLeft, kindRest:
+	case kindOffers:
+		return 4 + MaxFullOffers, true
+	case kindDialled:
+		return maxHandshake, true
+	case kindGoodbye, kindLeft, kindRest, kindDialBack:
 		return 0, true
 	}
 	return 0, false
@@ -67,7 +76,7 @@ func readHandshake(r io.Reader, want ...kind) (kind, []byte, error) {
 	}
 	k, size := kind(header[0]), binary.BigEndian.Uint32(header[1:])
 	if !slices.Contains(want, k) || size > maxHandshake {
-		return 0, nil, fmt.Errorf("%w in the handshake: kind %d, %d bytes", errMalformed, k, size)
+		return 0, nil, fmt.Errorf("%w in the handshake: kind %d, %d bytes", codec.ErrMalformed, k, size)
 	}
 	body := make([]byte, size)
 	_, err := io.ReadFull(r, body)
@@ -80,11 +89,12 @@ func readHeader(r *bufio.Reader) (kind, int, error) {
 		return 0, 0, err
 	}
 	k, size := kind(header[0]), binary.BigEndian.Uint32(header[1:])
-	switch limit, allowed := k.limit(); {
+	limit, allowed := k.limit()
+	switch {
 	case !allowed:
-		return 0, 0, fmt.Errorf("%w: unexpected kind %d", errMalformed, k)
+		return 0, 0, fmt.Errorf("%w: unexpected kind %d", codec.ErrMalformed, k)
 	case size > limit:
-		return 0, 0, fmt.Errorf("%w: oversized, %d bytes where the limit is %d", errMalformed, size, limit)
+		return 0, 0, fmt.Errorf("%w: oversized, %d bytes where the limit is %d", codec.ErrMalformed, size, limit)
 	}
 	return k, int(size), nil
 }
@@ -116,36 +126,78 @@ type hello struct {
 	addr             string
 	openedAt, synced uint64
 	leaving          bool
-	wire             uint8 // of the connection; the rest is sent from version 2 on
+	wire             greet.Version // It is that of the connection, and says which of the rest is sent.
 	stateless        bool
 	offers           string
+	revision         uint32 // It rises with each change of offers.
+	build            Build
+}
+
+// appendDescription appends what version 3 adds to a hello and to a card.
+func (h *hello) appendDescription(b []byte) []byte {
+	b = binary.BigEndian.AppendUint32(b, h.revision)
+	return codec.AppendString(append(b, h.build.Wire, h.build.Log), h.build.Version)
+}
+
+func (h *hello) readDescription(d *codec.Decoder) {
+	h.revision = d.Uint32()
+	h.build = Build{Wire: d.Byte(), Log: d.Byte(), Version: d.Text()}
 }
 
 func (h hello) frame() []byte {
-	b := appendString(startFrame(nil, kindHello), h.Name)
+	b := codec.AppendString(startFrame(nil, kindHello), h.Name)
 	b = binary.BigEndian.AppendUint64(b, h.Log)
 	b = binary.BigEndian.AppendUint64(b, h.Boot)
 	b = binary.BigEndian.AppendUint32(b, h.Starts)
-	b = appendString(b, h.addr)
+	b = codec.AppendString(b, h.addr)
 	b = binary.BigEndian.AppendUint64(b, h.openedAt)
 	b = binary.BigEndian.AppendUint64(b, h.synced)
-	b = appendBool(b, h.leaving)
-	if h.wire > 1 {
-		b = append(appendBool(b, h.stateless), h.offers...)
+	b = codec.AppendBool(b, h.leaving)
+	if h.wire.DescribesBuild() {
+		b = h.appendDescription(b)
+	}
+	if h.wire.HasCards() {
+		b = append(codec.AppendBool(b, h.stateless), h.offers...)
 	}
 	return endFrame(b)
 }
 
-func decodeHello(body []byte, wire uint8) (hello, error) {
-	d := decoder{rest: body}
+func decodeHello(body []byte, wire greet.Version) (hello, error) {
+	d := codec.Decoder{Rest: body}
 	h := hello{
-		Identity: Identity{Name: d.string(), Log: d.uint64(), Boot: d.uint64(), Starts: d.uint32()},
-		addr:     d.string(), openedAt: d.uint64(), synced: d.uint64(), leaving: d.bool(), wire: wire,
+		Identity: Identity{Name: d.Text(), Log: d.Uint64(), Boot: d.Uint64(), Starts: d.Uint32()},
+		addr:     d.Text(), openedAt: d.Uint64(), synced: d.Uint64(), leaving: d.Bool(), wire: wire,
 	}
-	if wire > 1 {
-		h.stateless, h.offers = d.bool(), string(d.take(min(len(d.rest), MaxOffers)))
+	if wire.DescribesBuild() {
+		h.readDescription(&d)
 	}
-	return h, d.finish()
+	if wire.HasCards() {
+		h.stateless = d.Bool()
+		h.offers = string(d.Take(min(len(d.Rest), MaxOffers)))
+	}
+	return h, d.Finish()
+}
+
+// routeFrame stands in for the hello of a connection that is part of a chain.
+func routeFrame(route []string) []byte {
+	return endFrame(codec.AppendStrings(startFrame(nil, kindRoute), route))
+}
+
+func decodeRoute(body []byte) ([]string, error) {
+	d := codec.Decoder{Rest: body}
+	route := d.Texts(relay.MaxRoute - 1)
+	return route, d.Finish()
+}
+
+func appendOffers(b []byte, revision uint32, full string) []byte {
+	return append(binary.BigEndian.AppendUint32(b, revision), full...)
+}
+
+func decodeOffers(body []byte) (revision uint32, full string, err error) {
+	if len(body) < 4 {
+		return 0, "", codec.ErrMalformed
+	}
+	return binary.BigEndian.Uint32(body), string(body[4:]), nil
 }
 
 // verdict answers a hello.
@@ -172,7 +224,7 @@ func (v verdict) frame() []byte {
 
 func decodeVerdict(body []byte) (verdict, error) {
 	if len(body) == 0 || ruling(body[0]) > tooManyPeers {
-		return verdict{}, errMalformed
+		return verdict{}, codec.ErrMalformed
 	}
 	return verdict{ruling(body[0]), string(body[1:])}, nil
 }
@@ -180,25 +232,25 @@ func decodeVerdict(body []byte) (verdict, error) {
 type heartbeat struct {
 	counter, synced uint64
 	leaving         bool
-	busy            bool  // the sender is counting silence, and wants a heartbeat in return
-	wire            uint8 // of the connection; the rest is sent from version 2 on
-	idle            bool  // the sender could do without the link
+	busy            bool          // the sender is counting silence, and wants a heartbeat in return
+	wire            greet.Version // of the connection; the rest is sent from version 2 on
+	idle            bool          // the sender could do without the link
 }
 
 func (h heartbeat) frame(b []byte) []byte {
 	b = startFrame(b[:0], kindHeartbeat)
 	b = binary.BigEndian.AppendUint64(b, h.counter)
 	b = binary.BigEndian.AppendUint64(b, h.synced)
-	b = appendBool(appendBool(b, h.leaving), h.busy)
-	if h.wire > 1 {
-		b = appendBool(b, h.idle)
+	b = codec.AppendBool(codec.AppendBool(b, h.leaving), h.busy)
+	if h.wire.ClosesIdleLinks() {
+		b = codec.AppendBool(b, h.idle)
 	}
 	return endFrame(b)
 }
 
-func decodeHeartbeat(body []byte, wire uint8) (heartbeat, error) {
-	d := decoder{rest: body}
-	h := heartbeat{counter: d.uint64(), synced: d.uint64(), leaving: d.bool(), busy: d.bool(), wire: wire}
-	h.idle = wire > 1 && d.bool()
-	return h, d.finish()
+func decodeHeartbeat(body []byte, wire greet.Version) (heartbeat, error) {
+	d := codec.Decoder{Rest: body}
+	h := heartbeat{counter: d.Uint64(), synced: d.Uint64(), leaving: d.Bool(), busy: d.Bool(), wire: wire}
+	h.idle = wire.ClosesIdleLinks() && d.Bool()
+	return h, d.Finish()
 }

@@ -10,6 +10,10 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+
+	"github.com/nbac/nbac/internal/network/codec"
+	"github.com/nbac/nbac/internal/network/greet"
+	"github.com/nbac/nbac/internal/network/relay"
 )
 
 func golden(t testing.TB) map[string][]byte { return pinned(t, "version1.txt") }
@@ -33,7 +37,7 @@ func pinned(t testing.TB, file string) map[string][]byte {
 func frameOf(k kind, body []byte) []byte { return endFrame(append(startFrame(nil, k), body...)) }
 
 // recode decodes a body and encodes it again, as a whole frame.
-func recode(k kind, body []byte, wire uint8) ([]byte, error) {
+func recode(k kind, body []byte, wire greet.Version) ([]byte, error) {
 	var again []byte
 	var err error
 	switch k {
@@ -50,9 +54,9 @@ func recode(k kind, body []byte, wire uint8) ([]byte, error) {
 		route, err := decodeRoute(body)
 		return routeFrame(route), err
 	case kindCall:
-		err = decodeEach(body, (*decoder).call, func(c call) { again = appendCall(again, c) })
+		err = codec.Each(body, relay.ReadCall, func(c relay.Call) { again = relay.AppendCall(again, c) })
 	case kindAnswer:
-		err = decodeEach(body, (*decoder).answer, func(a answer) { again = appendAnswer(again, a) })
+		err = codec.Each(body, relay.ReadAnswer, func(a relay.Answer) { again = relay.AppendAnswer(again, a) })
 	default:
 		again = body
 	}
@@ -60,22 +64,22 @@ func recode(k kind, body []byte, wire uint8) ([]byte, error) {
 }
 
 func TestVersion1Frames(t *testing.T) {
-	c := call{callID{"a", 8}, 9, []string{"b"}, []string{"a", "c"}}
+	c := relay.Call{Sender: "a", Seq: 8, Hops: 9, To: []string{"b"}, Got: []string{"a", "c"}}
 	var q queue
 	q.push(kindData, []byte("one"), 1)
 	q.push(kindData, []byte("two"), 1)
 	data, _ := q.pop(nil)
 	want := golden(t)
 	for name, got := range map[string][]byte{
-		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, true, 1, false, ""}.frame(),
+		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, true, 1, false, "", 0, Build{}}.frame(),
 		"welcome":   verdict{ruling: welcome}.frame(),
 		"refusal":   verdict{refused, "evicted"}.frame(),
 		"heartbeat": heartbeat{counter: 6, synced: 7, busy: true}.frame(nil),
 		"data":      endFrame(data.frame),
 		"goodbye":   frameOf(kindGoodbye, nil),
 		"route":     routeFrame([]string{"c", "b"}),
-		"call":      frameOf(kindCall, appendCall(nil, c)),
-		"answer":    frameOf(kindAnswer, appendAnswer(nil, answer{Count: 10, Path: []process{{"b", 11}, {"c", 12}}})),
+		"call":      frameOf(kindCall, relay.AppendCall(nil, c)),
+		"answer":    frameOf(kindAnswer, relay.AppendAnswer(nil, relay.Answer{Count: 10, Path: []relay.Process{{Name: "b", Boot: 11}, {Name: "c", Boot: 12}}})),
 	} {
 		if !bytes.Equal(got, want[name]) {
 			t.Errorf("%s is written as %x, want %x", name, got, want[name])
@@ -89,7 +93,7 @@ func TestVersion1Frames(t *testing.T) {
 func TestVersion2Frames(t *testing.T) {
 	want := pinned(t, "version2.txt")
 	for name, got := range map[string][]byte{
-		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, false, 2, true, "abc"}.frame(),
+		"hello":     hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, false, 2, true, "abc", 0, Build{}}.frame(),
 		"heartbeat": heartbeat{counter: 6, synced: 7, busy: true, wire: 2}.frame(nil),
 		"idle":      heartbeat{counter: 6, synced: 7, wire: 2, idle: true}.frame(nil),
 		"left":      frameOf(kindLeft, nil),
@@ -121,6 +125,23 @@ func TestVersion2Cards(t *testing.T) {
 	}
 }
 
+func TestVersion3DescribesItsBuildAndCluster(t *testing.T) {
+	cfg := Config{Self: Identity{"a", 1, 2, 3}, Cluster: "shop", Offers: "abc"}
+	c := Rumor{Name: "a", Card: cfg.Card() + "of a later version"}.card()
+	if c != cfg.card() || c.build.Wire != 3 || c.build.Version == "" {
+		t.Errorf("the card is read as %+v", c)
+	}
+	got, err := decodeHello(c.frame()[headerSize:], 3)
+	if err != nil || got != c.hello {
+		t.Errorf("the hello is read as %+v, %v", got, err)
+	}
+	for cluster, want := range map[string]bool{"shop": true, "": true, "bank": false} {
+		if boot, ours := (Config{Cluster: cluster}).ReadCard(cfg.Card()); boot != 2 || ours != want {
+			t.Errorf("in the cluster %q it is boot %d, and ours: %t", cluster, boot, ours)
+		}
+	}
+}
+
 // FuzzFrame requires that whatever decodes has exactly one encoding.
 func FuzzFrame(f *testing.F) {
 	for _, frame := range golden(f) {
@@ -141,7 +162,7 @@ func FuzzFrame(f *testing.F) {
 				return
 			}
 		}
-		for _, wire := range []uint8{1, 2} {
+		for _, wire := range []greet.Version{1, 2, 3} {
 			if again, err := recode(k, body, wire); err == nil && !bytes.HasPrefix(input, again) {
 				t.Errorf("%x is read as %x in version %d", input, again, wire)
 			}

@@ -1,8 +1,9 @@
 // Package mesh joins gossip (package gossip) and links (package link) on one
 // port, into one view of the cluster.
 //
-// Gossip says who the members are and which are alive. Links are made to those
-// that there is something to send to, and while one is up it has the last word.
+// Gossip says who the members are. Links are made to those that there is
+// something to send to. Both report to one table (package liveness), which says
+// who is alive.
 package mesh
 
 import (
@@ -13,6 +14,7 @@ import (
 
 	"github.com/hashicorp/go-hclog"
 
+	"github.com/nbac/nbac/internal/liveness"
 	"github.com/nbac/nbac/internal/network/gossip"
 	"github.com/nbac/nbac/internal/network/link"
 )
@@ -22,6 +24,8 @@ type (
 	Identity = link.Identity
 	// Peer is what a node knows of another.
 	Peer = link.Peer
+	// Build describes the program that a peer runs.
+	Build = link.Build
 	// Handler hears what a Mesh learns. It may call any method but Close.
 	Handler = link.Handler
 	// Stats describes the traffic.
@@ -37,9 +41,13 @@ var (
 	ErrRefused  = link.ErrRefused
 )
 
+// ErrUnchecked is what Dialable returns until a peer has tried.
+var ErrUnchecked = link.ErrUnchecked
+
 // Config describes a Mesh. Only Self and Listen are required.
 type Config struct {
 	Self              Identity
+	Cluster           string   // if set, members that name another are refused
 	Listen, Advertise string   // port 0 picks one; host names are allowed
 	Peers             []string // seeds, which may be down or include this node
 	Secrets           [][]byte // the first is used to speak, all are accepted
@@ -72,7 +80,7 @@ type Mesh struct {
 // New checks cfg and binds the port. Nothing else happens until Start.
 func New(cfg Config) (*Mesh, error) {
 	links := link.Config{
-		Self: cfg.Self, Roster: cfg.Roster, Secrets: cfg.Secrets, TLS: cfg.TLS, WAN: cfg.WAN,
+		Self: cfg.Self, Cluster: cfg.Cluster, Roster: cfg.Roster, Secrets: cfg.Secrets, TLS: cfg.TLS, WAN: cfg.WAN,
 		Stateless: cfg.Stateless, Offers: cfg.Offers, OpenedAt: cfg.OpenedAt, Synced: cfg.Synced,
 		Logger: cfg.Logger, Cut: cfg.Cut, Idle: cfg.Idle,
 	}
@@ -84,16 +92,19 @@ func New(cfg Config) (*Mesh, error) {
 	m.gossip, err = gossip.New(gossip.Config{
 		Name: cfg.Self.Name, Listen: cfg.Listen, Advertise: cfg.Advertise, Peers: cfg.Peers,
 		Secrets: cfg.Secrets, Insecure: cfg.Insecure, WAN: cfg.WAN, Logger: cfg.Logger, Cut: cfg.Cut,
-		Card: links.Card(), Ephemeral: cfg.Stateless, Pulse: links.Synced,
-		OnChange: func(from gossip.Member) { m.links.Hear(rumor(from)) },
-		OnPulse:  func(from gossip.Member, synced uint64) { m.links.HearPosition(rumor(from), synced) },
-		Share:    func(conn net.Conn) { m.links.Accept(conn) },
+		Cluster: cfg.Cluster, Card: links.Card(), ReadCard: links.ReadCard, Ephemeral: cfg.Stateless, Pulse: links.Synced,
+		OnNews:  func(from gossip.Member, b liveness.Boot) { m.links.Hear(rumor(from, b)) },
+		OnPulse: func(from gossip.Member, synced uint64) { m.links.HearPosition(rumor(from, liveness.Boot{}), synced) },
+		Share:   func(conn net.Conn) { m.links.Accept(conn) },
 	})
 	if err != nil {
 		return nil, err
 	}
-	links.Addr, links.Seeds, links.Gossip = m.gossip.Addr(), m.gossip.Seeds(), m.gossip
-	if m.links, err = link.New(links); err != nil {
+	links.Addr = m.gossip.Addr()
+	links.Seeds = m.gossip.Seeds()
+	links.Gossip = m.gossip
+	m.links, err = link.New(links)
+	if err != nil {
 		_ = m.gossip.Close()
 		return nil, err
 	}
@@ -103,8 +114,8 @@ func New(cfg Config) (*Mesh, error) {
 	return m, nil
 }
 
-func rumor(m gossip.Member) link.Rumor {
-	return link.Rumor{Name: m.Name, Addr: m.Addr, Card: m.Card, Alive: m.Alive}
+func rumor(m gossip.Member, b liveness.Boot) link.Rumor {
+	return link.Rumor{Name: m.Name, Addr: m.Addr, Card: m.Card, Boot: b}
 }
 
 // Start joins the cluster, and does not wait for it.
@@ -151,6 +162,25 @@ func (m *Mesh) SetLeft() { m.links.SetLeft() }
 // Watch keeps or makes a link to a peer, as if there were something to send, so
 // that its death is noticed promptly. It never blocks, nor calls the handler.
 func (m *Mesh) Watch(log uint64) { m.links.Watch(log) }
+
+// WatchSiblings replaces the members that this node asks now and then whether
+// they are alive. That needs no link, and never blocks or calls the handler.
+func (m *Mesh) WatchSiblings(logs []uint64) { m.gossip.SetWatched(m.links.Boots(logs)) }
+
+// Alert says that work is stuck at this node, perhaps behind a frozen member.
+// Every member then asks the siblings that it watches, at most once a second.
+func (m *Mesh) Alert() { m.gossip.Alert() }
+
+// SetOffers sets what peers see as Peer.Offers: full, of up to 128 KiB, if they
+// have had a link since, and otherwise short, of up to 256 bytes. It never
+// blocks or calls the handler, and may come before Start.
+func (m *Mesh) SetOffers(short, full string) { m.links.SetOffers(short, full) }
+
+// Dialable returns nil unless there is reason to doubt that peers can dial this node.
+func (m *Mesh) Dialable() error { return m.links.Dialable() }
+
+// UDPBlocked reports whether members that answer over links do not answer datagrams.
+func (m *Mesh) UDPBlocked() bool { return m.gossip.Blocked() }
 
 // Outdated reports whether this node is stateless, and the named member speaks
 // only wire version 1.

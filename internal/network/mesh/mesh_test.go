@@ -10,6 +10,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/nbac/nbac/internal/host/version"
 	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/internal/testkit/proctest"
 )
@@ -229,7 +230,7 @@ func TestOnlyAFinishedDrainIsLeft(t *testing.T) {
 		b.stop(t)
 		eventually(t, "suspicion", func() bool { return a.suspects(b) })
 		want := mesh.Peer{
-			Identity: b.cfg.Self, Addr: b.Addr(), Wire: 2, Stateless: true, Offers: b.cfg.Offers,
+			Identity: b.cfg.Self, Addr: b.Addr(), Wire: 3, Build: mesh.Build{Version: version.Build(), Wire: version.Wire, Log: version.Log}, Stateless: true, Offers: b.cfg.Offers,
 			Suspected: true, Leaving: true, Left: finished,
 		}
 		if got := a.latest(b); got != want {
