@@ -86,7 +86,7 @@ func (tx *Tx) end(branches []protocol.Branch, v protocol.Verdict, behind error) 
 	tx.mu.Lock()
 	tx.behind = behind
 	tx.mu.Unlock()
-	if !n.step(func() { n.core.Withdraw(tx.id.id, branches, v) }) {
+	if !n.step(func() { n.core.Withdraw(tx.id.id, branches, v, nil) }) {
 		tx.reach(protocol.StageApplied, v)
 	}
 }
@@ -201,16 +201,16 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 			switch r := n.offer(tx, p, left > 0); {
 			case r == nil:
 			case n.outdated(r):
-				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt))
+				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt), nil)
 			case tx.lostHolder(r) && (left <= 0 || time.Since(began) > holderWait):
-				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen))
+				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen), nil)
 			case r.Cause == protocol.UnknownResource && time.Since(began) > profiles[n.cfg.Profile].retry:
 				// News of an added resource would have come by now.
-				n.core.Withdraw(p.Tx, nil, r.Verdict)
+				n.core.Withdraw(p.Tx, nil, r.Verdict, nil)
 			case r.Wait && left > 0:
 				changed = n.changed
 			default:
-				n.core.Withdraw(p.Tx, nil, r.Verdict)
+				n.core.Withdraw(p.Tx, nil, r.Verdict, nil)
 			}
 		})
 		if !ran && !tx.sent.Load() {

@@ -73,16 +73,23 @@ func (d *driver) submit(p *Proposal) *Refusal {
 }
 
 // withdraw ends a transaction that was never submitted.
-func (d *driver) withdraw(id ID, branches []Branch, why Verdict) {
+func (d *driver) withdraw(id ID, branches []Branch, why Verdict, trace []byte) {
 	desc := d.submitter.planWithdrawal(id, branches)
 	if desc == nil {
 		d.forgetter.forgetUnsent(id, why)
 		return
 	}
 	t := d.open(id, desc)
+	t.trace = trace
 	d.learner.decide(t, why)
 	d.submitter.announceWithdrawal(t)
 	d.progress(t)
+}
+
+// endInOnePhase ends a transaction that its only database has decided.
+func (d *driver) endInOnePhase(id ID, v Verdict) {
+	d.forgetter.forgetUnsent(id, v)
+	d.forgetter.tellWitnesses(id, v)
 }
 
 // route finds or makes the record that a message is about, and handles the message.

@@ -88,10 +88,20 @@ func (f *floors) buryOne(id ID) { f.bury(id.Boot, txn.Run{First: id.Seq, Last: i
 // and the witnesses its outcome too.
 func (f *floors) owe(t *tx) {
 	for member := origin + 1; member < len(t.desc.Members); member++ {
-		p := f.oweTo(t.desc.Members[member].Log)
-		if p != nil && t.decided() && !t.desc.Participates(member) {
-			p.addEnding(t.id.Seq, t.verdict)
+		log := t.desc.Members[member].Log
+		if t.desc.Participates(member) {
+			f.oweTo(log)
+		} else {
+			f.oweOutcome(log, t.id, t.verdict)
 		}
+	}
+}
+
+// oweOutcome has the next floor go to a log, with an outcome if that is known.
+func (f *floors) oweOutcome(log uint64, id ID, v Verdict) {
+	p := f.oweTo(log)
+	if p != nil && v.Outcome.Final() {
+		p.addEnding(id.Seq, v)
 	}
 }
 

@@ -75,10 +75,25 @@ func (f *forgetter) retainAdopted(t *tx) {
 
 // forgetUnsent ends a transaction of this boot's that no other member has to hear of.
 func (f *forgetter) forgetUnsent(id ID, v Verdict) {
-	f.archive.Retain(archive.Usual, id, v, f.clock.now)
-	f.log.write(Record{Kind: OutcomeRecord, Tx: id, Verdict: v}, soon)
+	if v.Outcome.Final() {
+		f.archive.Retain(archive.Usual, id, v, f.clock.now)
+		f.log.write(Record{Kind: OutcomeRecord, Tx: id, Verdict: v}, soon)
+	}
 	f.floors.buryOne(id)
 	f.submitter.onForgetUnsent(id, v)
+}
+
+// tellWitnesses has the next floor bring an outcome to as many durable members as
+// would have decided it, so that it can be asked for after this boot has ended.
+func (f *forgetter) tellWitnesses(id ID, v Verdict) {
+	wanted := 2*f.cfg.Faults + 1
+	for w := range f.roster.Witnesses {
+		if wanted == 0 || w.Suspected {
+			return
+		}
+		f.floors.oweOutcome(w.Log, id, v)
+		wanted--
+	}
 }
 
 // onFloor buries what an origin has finished. A record that it finds undecided

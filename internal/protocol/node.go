@@ -156,8 +156,20 @@ func (n *Node) Submit(p Proposal) *Refusal { return n.driver.submit(&p) }
 // Withdraw ends a transaction that was never submitted, which only this boot
 // could have done. Those of the given branches that can be reached are told,
 // since work may have been done for them under the ID. The verdict is an
-// abort, unless the transaction has no branch at all.
-func (n *Node) Withdraw(id ID, branches []Branch, why Verdict) { n.driver.withdraw(id, branches, why) }
+// abort, unless the transaction has no branch at all. The trace, which may be
+// nil, goes to this node's own resources.
+func (n *Node) Withdraw(id ID, branches []Branch, why Verdict, trace []byte) {
+	n.driver.withdraw(id, branches, why, trace)
+}
+
+// EndedInOnePhase takes the place of Submit for a transaction that the host has
+// had one database commit by itself. The witnesses hear the outcome with the next
+// floor. If it is Unknown, because the database's answer was lost, the ID gets a
+// tombstone and no outcome.
+func (n *Node) EndedInOnePhase(id ID, v Verdict) {
+	n.ids.noteSent(id)
+	n.driver.endInOnePhase(id, v)
+}
 
 // Await says that the caller of a Patient proposal waits for it to be applied after all.
 func (n *Node) Await(id ID) { n.submitter.await(id) }

@@ -81,7 +81,7 @@ func runCanaries(seed uint64, newCanary func() canary) (*cluster, []canary) {
 		if i, ok := canaries[p].Next(); ok {
 			id, refusal := c.submit(p)
 			if instances[p][id] = i; refusal != nil {
-				c.nodes[p].Withdraw(id, nil, refusal.Verdict)
+				c.nodes[p].Withdraw(id, nil, refusal.Verdict, nil)
 			}
 		}
 		cause, red := canaries[p].Red()

@@ -107,7 +107,7 @@ func (w *world) submit(tx *history) {
 		if r := b.core.Submit(protocol.Proposal{Tx: tx.id, Branches: tx.branches, Timeout: voteTimeout, Patient: patient}); r != nil {
 			w.checkRefusal(b, r)
 			tx.withdrawn = true
-			b.core.Withdraw(tx.id, nil, r.Verdict)
+			b.core.Withdraw(tx.id, nil, r.Verdict, nil)
 		}
 		w.noteDescriptor(tx)
 		w.checkSeats(tx)
@@ -119,7 +119,7 @@ func (w *world) withdraw(tx *history) {
 	w.logf("%s withdraws %v", b.name, tx.id)
 	tx.withdrawn = true
 	w.step(b, func() {
-		b.core.Withdraw(tx.id, tx.branches, protocol.Abort(protocol.Cancelled, "", "", ""))
+		b.core.Withdraw(tx.id, tx.branches, protocol.Abort(protocol.Cancelled, "", "", ""), nil)
 		w.noteDescriptor(tx)
 	})
 }
