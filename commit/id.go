@@ -21,10 +21,13 @@ func ParseID(s string) (ID, error) {
 	}))
 	text = unhex(text)
 	id, ok := protocol.ParseID(text)
-	if fields := strings.SplitN(text, "-", 5); len(fields) == 5 && fields[4] != "" {
+	fields := strings.SplitN(text, "-", 5)
+	if len(fields) == 5 && fields[4] != "" {
 		// After the branch's number, a database may show a name of its own.
 		key, isKey := protocol.ParseKey(strings.Join(fields[:4], "-") + "-0")
-		id, ok = key.Tx, isKey && strings.ContainsAny(fields[4][:1], "0123456789abcdef") && !strings.Contains(fields[4], "nbac-")
+		hasBranch := strings.ContainsAny(fields[4][:1], "0123456789abcdef")
+		id = key.Tx
+		ok = isKey && hasBranch && !strings.Contains(fields[4], "nbac-")
 	}
 	if !ok {
 		return ID{}, fmt.Errorf("commit: %.64q is not a transaction ID, which looks like 5f3a09c2d4e6b871-42, nor the key of a branch", s)

@@ -34,7 +34,8 @@ func (t *tool) remote(flags *flag.FlagSet, act func(context.Context, *client, []
 		if c.address == "" {
 			c.address = t.getenv("NBAC_ADMIN")
 		}
-		if c.base, err = adminURL(c.address); err != nil {
+		c.base, err = adminURL(c.address)
+		if err != nil {
 			return misuse{err}
 		}
 		if c.timeout <= 0 {
@@ -51,14 +52,16 @@ func (t *tool) remote(flags *flag.FlagSet, act func(context.Context, *client, []
 
 // adminURL completes an address. One with no path means /admin/.
 func adminURL(address string) (*url.URL, error) {
-	if address = strings.TrimSpace(address); address == "" {
+	address = strings.TrimSpace(address)
+	if address == "" {
 		return nil, errors.New("name a node with --admin or NBAC_ADMIN, such as 127.0.0.1:8401")
 	}
 	if !strings.Contains(address, "://") {
 		address = "http://" + address
 	}
 	u, err := url.Parse(address)
-	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
+	isHTTP := err == nil && (u.Scheme == "http" || u.Scheme == "https")
+	if !isHTTP || u.Host == "" {
 		return nil, errors.New("the admin address must be host:port, or an http or https URL")
 	}
 	if u.Path == "" {
@@ -125,7 +128,8 @@ func call[T any](ctx context.Context, c *client, method, route string, body []by
 		err = answer.Decode(&v)
 	} else {
 		var failure struct{ Error string }
-		if err = answer.Decode(&failure); err == nil {
+		err = answer.Decode(&failure)
+		if err == nil {
 			return v, errors.New(failure.Error)
 		}
 	}

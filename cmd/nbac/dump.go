@@ -49,7 +49,8 @@ func (t *tool) dump(dir string) error {
 			return fmt.Errorf("record %d is not one that this version of nbac writes: %w", number, err)
 		}
 		e := describe(&record)
-		if e.Record = number; t.json {
+		e.Record = number
+		if t.json {
 			return json.NewEncoder(out).Encode(e)
 		}
 		if number == 1 {
@@ -126,7 +127,8 @@ func describeVote(r *protocol.Record) string {
 
 func describeBallot(r *protocol.Record) string {
 	text := fmt.Sprintf("promised %d", r.State.Promised)
-	switch a := r.State.Accepted; {
+	a := r.State.Accepted
+	switch {
 	case !a.Valid:
 		return text
 	case a.Choice.Quit():
@@ -140,7 +142,8 @@ func describeCause(v protocol.Verdict) string {
 	if v.Cause == 0 {
 		return ""
 	}
-	r, text := v.Reason(), " ("+commit.Cause(v.Cause).String()
+	r := v.Reason()
+	text := " (" + commit.Cause(v.Cause).String()
 	if r.Node != "" {
 		text += fmt.Sprintf(" at %q", r.Node)
 	}

@@ -64,7 +64,8 @@ func (t *tool) run(ctx context.Context, args []string) int {
 		args = append(slices.Clone(args[1:]), "--help")
 	}
 	for _, c := range commands {
-		if words := strings.Fields(c.name); len(args) >= len(words) && slices.Equal(args[:len(words)], words) {
+		words := strings.Fields(c.name)
+		if len(args) >= len(words) && slices.Equal(args[:len(words)], words) {
 			return t.exit(c, c.run(ctx, t, args[len(words):]))
 		}
 	}
@@ -123,10 +124,12 @@ func parse(flags *flag.FlagSet, words []string) (args []string, err error) {
 			return nil, err
 		}
 		rest := flags.Args()
-		if used := len(words) - len(rest); len(rest) == 0 || used > 0 && words[used-1] == "--" {
+		used := len(words) - len(rest)
+		if len(rest) == 0 || used > 0 && words[used-1] == "--" {
 			return append(args, rest...), nil
 		}
-		args, words = append(args, rest[0]), rest[1:]
+		args = append(args, rest[0])
+		words = rest[1:]
 	}
 }
 

@@ -103,7 +103,8 @@ func size(bytes int64) string {
 	if bytes < 1024 {
 		return fmt.Sprintf("%d B", bytes)
 	}
-	n, units := float64(bytes)/1024, "KMGTPE"
+	n := float64(bytes) / 1024
+	units := "KMGTPE"
 	for ; n >= 1024; n /= 1024 {
 		units = units[1:]
 	}

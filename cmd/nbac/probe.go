@@ -98,7 +98,8 @@ func (p *prober) run(ctx context.Context, c *client, _ []string) error {
 		if red {
 			b.Signal = "red"
 		}
-		switch err := report(p.tool, b, b.write); {
+		err = report(p.tool, b, b.write)
+		switch {
 		case err != nil:
 			return err
 		case red:
@@ -113,7 +114,8 @@ func (p *prober) run(ctx context.Context, c *client, _ []string) error {
 func (b *beat) write(out *sheet) {
 	what := fmt.Sprintf("committed at %s in %v", join(b.Members), b.Took.Round(10*time.Microsecond))
 	if b.Outcome == commit.Aborted {
-		if what = "aborted: " + b.Cause.String(); b.Node != "" {
+		what = "aborted: " + b.Cause.String()
+		if b.Node != "" {
 			what += ", at " + b.Node
 		}
 	}
@@ -133,7 +135,9 @@ func decide(ctx context.Context, c *client, members []string) (probed, error) {
 		if err != nil {
 			return result, fmt.Errorf("transaction %v stays in doubt: %w", result.ID, err)
 		}
-		result.Outcome, result.Cause, result.Reason = e.Outcome, e.Cause, ""
+		result.Outcome = e.Outcome
+		result.Cause = e.Cause
+		result.Reason = ""
 		if e.Outcome == commit.Aborted {
 			result.Reason = fmt.Sprintf("transaction %v %s", result.ID, verdict(e.Outcome, e.Cause))
 		}

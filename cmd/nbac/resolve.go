@@ -54,7 +54,8 @@ func (c *client) evidence(ctx context.Context, id commit.ID) (evidence, error) {
 
 // findOrphans looks for what is left of a transaction that nobody remembers.
 func (e *evidence) findOrphans(ctx context.Context, c *client, id commit.ID) error {
-	if e.Orphans = []orphan{}; e.Outcome != commit.Unknown {
+	e.Orphans = []orphan{}
+	if e.Outcome != commit.Unknown {
 		return nil
 	}
 	s, err := c.status(ctx)
@@ -81,7 +82,8 @@ func (r *resolver) run(ctx context.Context, c *client, args []string) error {
 	}
 	var want commit.Outcome
 	if len(args) > 1 {
-		if want = map[string]commit.Outcome{"commit": commit.Committed, "abort": commit.Aborted}[args[1]]; !isFinal(want) {
+		want = map[string]commit.Outcome{"commit": commit.Committed, "abort": commit.Aborted}[args[1]]
+		if !isFinal(want) {
 			return misuse{fmt.Errorf("the outcome is commit or abort, not %q", args[1])}
 		}
 		if strings.TrimSpace(r.reason) == "" {
@@ -117,7 +119,8 @@ func (r *resolver) run(ctx context.Context, c *client, args []string) error {
 		return err
 	}
 	order := map[string]string{"outcome": want.String(), "reason": r.reason}
-	if result.outcome, err = post[outcome](ctx, c, "txns/"+id.String()+"/force", order); err != nil {
+	result.outcome, err = post[outcome](ctx, c, "txns/"+id.String()+"/force", order)
+	if err != nil {
 		return err
 	}
 	result.Forced = true
@@ -191,8 +194,10 @@ func (e *evidence) write(out *sheet) {
 	out.row("Outcome:", verdict(e.Outcome, e.Cause))
 	var deciders, answered int
 	for _, m := range e.Members {
-		if _, ok := e.account(m); m.Decider {
-			if deciders++; ok {
+		_, ok := e.account(m)
+		if m.Decider {
+			deciders++
+			if ok {
 				answered++
 			}
 		}
@@ -206,7 +211,9 @@ func (e *evidence) write(out *sheet) {
 	}
 	out.table("MEMBER", "LOG", "DECIDER", "RESOURCES", "VOTE", "ACCEPTED", "SAYS")
 	for _, m := range e.Members {
-		vote, accepted, says := "", "", "no answer"
+		vote := ""
+		accepted := ""
+		says := "no answer"
 		if m.VotedYes || len(m.Resources) > 0 && e.acceptedCommit() {
 			vote = "Yes"
 		} else if len(m.Resources) > 0 {

@@ -50,17 +50,20 @@ const maxSecretFile = 64 << 10
 
 // read returns no secret and no error if neither place is set.
 func (s *source) read() (secret []byte, accept [][]byte, err error) {
-	from, text := s.variable, []byte(s.value)
+	from := s.variable
+	text := []byte(s.value)
 	switch {
 	case s.file != "":
 		from = s.file
-		if text, err = readSecretFile(s.file); err != nil {
+		text, err = readSecretFile(s.file)
+		if err != nil {
 			return nil, nil, err
 		}
 	case s.value == "":
 		return nil, nil, nil
 	}
-	if secret, accept, err = commit.ParseSecrets(text); err != nil {
+	secret, accept, err = commit.ParseSecrets(text)
+	if err != nil {
 		err = fmt.Errorf("reading %s: %w", from, err)
 	}
 	return secret, accept, err

@@ -25,7 +25,8 @@ func (c *client) status(ctx context.Context) (status, error) {
 	for i, r := range s.Resources {
 		for _, key := range r.Orphans[min(len(r.Orphaned), len(r.Orphans)):] {
 			id, bad := commit.ParseID(key)
-			s.Resources[i].Orphaned, err = append(s.Resources[i].Orphaned, commit.Orphan{ID: id, Key: key}), cmp.Or(err, bad)
+			s.Resources[i].Orphaned = append(s.Resources[i].Orphaned, commit.Orphan{ID: id, Key: key})
+			err = cmp.Or(err, bad)
 		}
 	}
 	return s, err
@@ -50,7 +51,9 @@ It fails if the node has found a split outcome.`,
 }
 
 func (s *status) write(out *sheet) {
-	ready, tolerates, doubt := "yes", strconv.Itoa(s.Tolerates), strconv.Itoa(s.InDoubt)
+	ready := "yes"
+	tolerates := strconv.Itoa(s.Tolerates)
+	doubt := strconv.Itoa(s.InDoubt)
 	if !s.Ready {
 		ready = "no: " + oneLine(s.NotReady)
 	}
@@ -90,7 +93,8 @@ func (s *status) writeMembers(out *sheet) {
 			if !m.Awaited || m.Unadopted {
 				continue
 			}
-			if awaited[m.Log]++; awaited[m.Log] == 1 && !known[m.Log] && !m.Stateless {
+			awaited[m.Log]++
+			if awaited[m.Log] == 1 && !known[m.Log] && !m.Stateless {
 				replaced = append(replaced, m)
 			}
 		}

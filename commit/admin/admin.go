@@ -32,7 +32,9 @@ const (
 // Handler serves a node's status and an operator's acts. Mount it at any path
 // with [http.StripPrefix]; the nbac command looks under /admin/ by default.
 func Handler(node *commit.Node, o Options) http.Handler {
-	s, g, mux := server{node}, newGuard(o), http.NewServeMux()
+	s := server{node}
+	g := newGuard(o)
+	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", servePage)
 	mux.Handle("GET /ready", route(s.ready))
 	mux.Handle("GET /status", route(s.status))
@@ -53,8 +55,10 @@ func Handler(node *commit.Node, o Options) http.Handler {
 		r = r.Clone(ctx)
 		r.Body = http.MaxBytesReader(w, r.Body, maxBody)
 		// The mux would redirect an untidy path, to outside the stripped prefix.
-		r.URL.Path, r.URL.RawPath = path.Clean("/"+r.URL.Path), ""
-		if _, pattern := mux.Handler(r); pattern == "" {
+		r.URL.Path = path.Clean("/" + r.URL.Path)
+		r.URL.RawPath = ""
+		_, pattern := mux.Handler(r)
+		if pattern == "" {
 			w = unrouted{w, r}
 		}
 		mux.ServeHTTP(w, r)
@@ -108,7 +112,8 @@ func route[T any](answer func(*http.Request) (T, error)) http.Handler {
 
 func fail(w http.ResponseWriter, err error) {
 	code := http.StatusServiceUnavailable
-	if r := (refusal{}); errors.As(err, &r) {
+	var r refusal
+	if errors.As(err, &r) {
 		code = r.code
 	} else if errors.Is(err, context.DeadlineExceeded) {
 		err = fmt.Errorf("the cluster did not answer in time: %w", err)
@@ -126,8 +131,10 @@ func reply[T any](w http.ResponseWriter, code int, v T) {
 func decode[T any](r *http.Request) (v T, err error) {
 	d := json.NewDecoder(r.Body)
 	d.DisallowUnknownFields()
-	if err = d.Decode(&v); err == nil {
-		if _, err = d.Token(); errors.Is(err, io.EOF) {
+	err = d.Decode(&v)
+	if err == nil {
+		_, err = d.Token()
+		if errors.Is(err, io.EOF) {
 			return v, nil
 		}
 		err = errors.Join(errors.New("more follows the first value"), err)

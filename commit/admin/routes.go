@@ -87,7 +87,8 @@ type outcome struct {
 }
 
 func (s server) outcome(r *http.Request) (v outcome, err error) {
-	if v.ID, err = txID(r); err == nil {
+	v.ID, err = txID(r)
+	if err == nil {
 		v.Outcome, err = s.node.Outcome(r.Context(), v.ID)
 	}
 	return v, err
@@ -132,7 +133,8 @@ func onMember(act func(ctx context.Context, name string) error) func(*http.Reque
 
 // conflict tells an act that the node refused from one that it could not finish.
 func conflict(err error) error {
-	if err == nil || errors.Is(err, commit.ErrClosed) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
+	gaveUp := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
+	if err == nil || gaveUp || errors.Is(err, commit.ErrClosed) {
 		return err
 	}
 	return refusal{http.StatusConflict, err}
@@ -162,9 +164,13 @@ func (s server) probe(r *http.Request) (probed, error) {
 	}
 	v := probed{outcome: outcome{tx.ID(), commit.Committed}}
 	if err := tx.Commit(r.Context()); err != nil {
-		v.Outcome, v.Reason = commit.Pending, err.Error()
-		if abort := new(commit.AbortError); errors.As(err, &abort) {
-			v.Outcome, v.Cause, v.Node = commit.Aborted, abort.Cause, abort.Node
+		v.Outcome = commit.Pending
+		v.Reason = err.Error()
+		var abort *commit.AbortError
+		if errors.As(err, &abort) {
+			v.Outcome = commit.Aborted
+			v.Cause = abort.Cause
+			v.Node = abort.Node
 		}
 	}
 	return v, nil

@@ -48,7 +48,8 @@ func New() *Collector {
 	none := commit.Cause(0).String()
 	c.transactions.WithLabelValues(commit.Committed.String(), none)
 	for cause := range commit.Cause(math.MaxUint8) {
-		if name := cause.String(); name != none {
+		name := cause.String()
+		if name != none {
 			c.transactions.WithLabelValues(commit.Aborted.String(), name)
 		}
 	}
@@ -92,7 +93,8 @@ func (c *Collector) Collect(metrics chan<- prometheus.Metric) {
 	for _, e := range c.events() {
 		e.Collect(metrics)
 	}
-	if node := c.node.Load(); node != nil {
+	node := c.node.Load()
+	if node != nil {
 		collectStatus(metrics, node)
 	}
 }

@@ -88,7 +88,8 @@ var ofResource = []reading[resource]{
 
 // oldest returns the age of the oldest listed transaction that passes a test.
 func oldest(s *node, test func(commit.TxStatus) bool) float64 {
-	if i := slices.IndexFunc(s.Transactions, test); i >= 0 {
+	i := slices.IndexFunc(s.Transactions, test)
+	if i >= 0 {
 		return s.Transactions[i].Age.Seconds()
 	}
 	return 0

@@ -72,7 +72,8 @@ func (a *api) commit(w http.ResponseWriter, r *http.Request, c *change) {
 	}
 	// Decide would be as correct, but a client's next transaction could then
 	// meet the locks of its last.
-	switch err := tx.Commit(ctx); {
+	err := tx.Commit(ctx)
+	switch {
 	case err == nil:
 		reply(w, http.StatusOK, result{tx.ID(), "committed", ""})
 	case errors.Is(err, commit.ErrAborted):
@@ -138,7 +139,8 @@ func (a *api) serveKey(w http.ResponseWriter, r *http.Request, key string) {
 func (a *api) get(w http.ResponseWriter, r *http.Request, key string) {
 	ctx, cancel := context.WithTimeout(r.Context(), patience)
 	defer cancel()
-	owner, layout := a.shards.owner(key), r.Header.Get(layoutHeader)
+	owner := a.shards.owner(key)
+	layout := r.Header.Get(layoutHeader)
 	w.Header().Set(shardHeader, owner)
 
 	var v value

@@ -64,7 +64,8 @@ func format(tx *bolt.Tx, layout string) error {
 	}
 	meta := tx.Bucket(metaBucket)
 	first, _ := tx.Bucket(dataBucket).Cursor().First()
-	if old := meta.Get(layoutKey); first != nil && string(old) != layout {
+	old := meta.Get(layoutKey)
+	if first != nil && string(old) != layout {
 		return fmt.Errorf("it was made for the shards %q, not %q, and keys cannot be moved", old, layout)
 	}
 	return meta.Put(layoutKey, []byte(layout))
@@ -155,7 +156,8 @@ func (d *disk) keepMarks(keep func(branch string) bool) (map[string]bool, error)
 	var stale []string
 	err := d.db.View(func(tx *bolt.Tx) error {
 		return tx.Bucket(marksBucket).ForEach(func(k, _ []byte) error {
-			if branch := string(k); keep(branch) {
+			branch := string(k)
+			if keep(branch) {
 				kept[branch] = true
 			} else {
 				stale = append(stale, branch)

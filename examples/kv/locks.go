@@ -25,8 +25,10 @@ type holder struct {
 // A transaction with one branch holds nothing while it waits and waits for
 // nothing while it holds, so it can be in no cycle. Nor can a committed one.
 func (h *holder) mayWaitFor(other *holder) bool {
-	return h.Alone || other.Alone || other.committed.Load() ||
-		cmp.Or(cmp.Compare(h.Began, other.Began), cmp.Compare(h.tx.String(), other.tx.String())) < 0
+	if h.Alone || other.Alone || other.committed.Load() {
+		return true
+	}
+	return cmp.Or(cmp.Compare(h.Began, other.Began), cmp.Compare(h.tx.String(), other.tx.String())) < 0
 }
 
 // locks is a shard's lock table. A written key is locked exclusively, and one

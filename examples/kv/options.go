@@ -53,7 +53,8 @@ func parseOptions(args []string) (*options, error) {
 			return nil, fmt.Errorf("--%s is required: see kv serve --help", name)
 		}
 	}
-	if o.shards, err = parseShards(list); err != nil {
+	o.shards, err = parseShards(list)
+	if err != nil {
 		return nil, fmt.Errorf("--shards: %w", err)
 	}
 	if o.shards.addr[o.node.Name] == "" {
@@ -68,13 +69,15 @@ func parseOptions(args []string) (*options, error) {
 func readSecrets(path, variable string) (secret []byte, accept [][]byte, err error) {
 	text := []byte(os.Getenv(variable))
 	if path != "" {
-		if text, err = os.ReadFile(path); err != nil {
+		text, err = os.ReadFile(path)
+		if err != nil {
 			return nil, nil, err
 		}
 	} else if len(text) == 0 {
 		return nil, nil, nil
 	}
-	if secret, accept, err = commit.ParseSecrets(text); err != nil {
+	secret, accept, err = commit.ParseSecrets(text)
+	if err != nil {
 		err = fmt.Errorf("%s: %w", cmp.Or(path, variable), err)
 	}
 	return secret, accept, err

@@ -74,7 +74,8 @@ type parser struct{ *json.Decoder }
 
 // each visits the names of an object or the strings of an array.
 func (p parser) each(open json.Delim, complaint string, visit func(string) error) error {
-	if t, _ := p.Token(); t != open {
+	t, _ := p.Token()
+	if t != open {
 		return errors.New(complaint)
 	}
 	for p.More() {
@@ -106,7 +107,8 @@ func add(into map[string]value, key string, v value) error {
 	if err := checkKey(key); err != nil {
 		return err
 	}
-	if _, twice := into[key]; twice {
+	_, twice := into[key]
+	if twice {
 		return fmt.Errorf("key %q is given twice", key)
 	}
 	if len(into) == maxKeys {

@@ -35,7 +35,8 @@ func serve(o *options) (err error) {
 	cfg := o.node
 	cfg.Logger = hclog.New(&hclog.LoggerOptions{Name: "kv"})
 	cfg.Limits.Payload = 8 * maxBody // JSON can spend six bytes on one
-	if cfg.Secret, cfg.AcceptSecrets, err = readSecrets(o.secretFile, "NBAC_SECRET"); err != nil {
+	cfg.Secret, cfg.AcceptSecrets, err = readSecrets(o.secretFile, "NBAC_SECRET")
+	if err != nil {
 		return err
 	}
 	token, _, err := readSecrets(o.tokenFile, "NBAC_TOKEN")

@@ -50,7 +50,8 @@ func (s *sample) micros(percentile int) float64 {
 
 // add shares n requests among the clients.
 func (s *sample) add(b *testing.B, clients, n int, request Request) {
-	took, start := make([]time.Duration, n), time.Now()
+	took := make([]time.Duration, n)
+	start := time.Now()
 	var next atomic.Int64
 	var wg sync.WaitGroup
 	for client := range clients {
@@ -65,8 +66,10 @@ func (s *sample) add(b *testing.B, clients, n int, request Request) {
 			}
 		})
 	}
-	if wg.Wait(); b.Failed() {
+	wg.Wait()
+	if b.Failed() {
 		b.FailNow()
 	}
-	s.took, s.elapsed = append(s.took, took...), s.elapsed+time.Since(start)
+	s.took = append(s.took, took...)
+	s.elapsed = s.elapsed + time.Since(start)
 }

@@ -47,7 +47,8 @@ func Workshop() (remove func()) {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-	built.dir, built.paths = dir, make(map[string]string)
+	built.dir = dir
+	built.paths = make(map[string]string)
 	return func() { _ = os.RemoveAll(dir) }
 }
 

@@ -20,7 +20,8 @@ func Addr(t testing.TB) string {
 			continue
 		}
 		t.Cleanup(func() { _ = claim.Close() })
-		if addr := loopback(port); free(addr) {
+		addr := loopback(port)
+		if free(addr) {
 			return addr
 		}
 	}

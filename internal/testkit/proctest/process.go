@@ -75,26 +75,30 @@ func New(t testing.TB, name string, args ...string) *Process {
 func (p *Process) Restart() {
 	p.t.Helper()
 	p.Kill()
-	cmd, exited := exec.Command(p.Args[0], p.Args[1:]...), make(chan struct{})
+	cmd := exec.Command(p.Args[0], p.Args[1:]...)
+	exited := make(chan struct{})
 	// The user's own NBAC_SECRET has no place in a test. The race detector
 	// would sleep for a second at each exit.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(v string) bool { return strings.HasPrefix(v, "NBAC_") })
 	cmd.Env = append(append(cmd.Env, "GORACE=atexit_sleep_ms=0"), p.Env...)
-	cmd.Stdout, cmd.Stderr = &p.output, &p.output
+	cmd.Stdout = &p.output
+	cmd.Stderr = &p.output
 	cmd.WaitDelay = time.Second // for a grandchild that holds the pipe
 	started := make(chan error)
 	go func() {
 		defer close(exited)
 		defer tieToTest(cmd)()
 		err := cmd.Start()
-		if started <- err; err == nil {
+		started <- err
+		if err == nil {
 			_ = cmd.Wait() // ProcessState has the result
 		}
 	}()
 	if err := <-started; err != nil {
 		p.t.Fatalf("starting %s: %v", p.name, err)
 	}
-	p.cmd, p.exited = cmd, exited
+	p.cmd = cmd
+	p.exited = exited
 }
 
 // Running reports whether the process has started and not exited. A paused one runs.
@@ -199,7 +203,8 @@ type output struct {
 func (o *output) Write(b []byte) (int, error) {
 	o.Lock()
 	defer o.Unlock()
-	if o.text = append(o.text, b...); len(o.text) > maxOutput {
+	o.text = append(o.text, b...)
+	if len(o.text) > maxOutput {
 		o.text = bytes.Clone(o.text[len(o.text)-maxOutput/2:])
 	}
 	return len(b), nil

@@ -31,7 +31,8 @@ type Violations map[string]string
 
 // Violate records that a property does not hold.
 func (v Violations) Violate(property, format string, args ...any) {
-	if _, known := v[property]; !known {
+	_, known := v[property]
+	if !known {
 		v[property] = fmt.Sprintf(format, args...)
 	}
 }
@@ -73,7 +74,8 @@ func Catch(t *testing.T, property, flaw string, run func(seed uint64) Violations
 	t.Run(property+"/"+flaw, func(t *testing.T) {
 		const tries = 20000
 		for seed := range uint64(tries) {
-			if how, caught := run(seed)[property]; caught {
+			how, caught := run(seed)[property]
+			if caught {
 				t.Logf("seed %d: %s", seed, how)
 				return
 			}

@@ -74,11 +74,14 @@ func (b *bank) transfer(ctx context.Context, origin *node) (err error) {
 	for side, i := range rand.Perm(len(b.nodes))[:2] {
 		held := b.held[b.nodes[i].name]
 		names[side] = held[rand.IntN(len(held))]
-		if was[side], err = balance(ctx, b.nodes[i], names[side]); err != nil {
+		was[side], err = balance(ctx, b.nodes[i], names[side])
+		if err != nil {
 			return err
 		}
 	}
-	from, to, amount := names[0], names[1], min(was[0], 1+rand.IntN(10))
+	from := names[0]
+	to := names[1]
+	amount := min(was[0], 1+rand.IntN(10))
 	return origin.commit(ctx, txn{
 		If:  map[string]string{from: strconv.Itoa(was[0]), to: strconv.Itoa(was[1])},
 		Put: map[string]string{from: strconv.Itoa(was[0] - amount), to: strconv.Itoa(was[1] + amount)},

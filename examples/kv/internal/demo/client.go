@@ -24,7 +24,8 @@ func (n *node) call(ctx context.Context, method, path string, body []byte) ([]by
 		return nil, nil, err
 	}
 	defer func() { _ = resp.Body.Close() }()
-	if body, err = io.ReadAll(resp.Body); err == nil && resp.StatusCode != http.StatusOK {
+	body, err = io.ReadAll(resp.Body)
+	if err == nil && resp.StatusCode != http.StatusOK {
 		err = fmt.Errorf("%s %s at node %s: %s: %s", method, path, n.name, resp.Status, bytes.TrimSpace(body))
 	}
 	return body, resp.Header, err

@@ -45,7 +45,8 @@ func newCluster() (*cluster, error) {
 		return nil, err
 	}
 	c := &cluster{dir: dir}
-	listen, web := addrs[:3], addrs[3:]
+	listen := addrs[:3]
+	web := addrs[3:]
 	env := append(os.Environ(), "NBAC_SECRET="+rand.Text(), "NBAC_TOKEN=")
 	for i, name := range []string{"a", "b", "c"} {
 		c.nodes = append(c.nodes, &node{name: name, http: web[i], log: filepath.Join(dir, name+".txt"), env: env, args: []string{
@@ -61,8 +62,10 @@ func newCluster() (*cluster, error) {
 func freeAddrs(count int) (addrs []string, err error) {
 	for range 1000 {
 		addr := fmt.Sprint("127.0.0.1:", 20000+mathrand.IntN(10000))
-		if err = bindable(addr); err == nil && !slices.Contains(addrs, addr) {
-			if addrs = append(addrs, addr); len(addrs) == count {
+		err = bindable(addr)
+		if err == nil && !slices.Contains(addrs, addr) {
+			addrs = append(addrs, addr)
+			if len(addrs) == count {
 				return addrs, nil
 			}
 		}
@@ -125,12 +128,16 @@ func (n *node) start() error {
 		return err
 	}
 	defer func() { _ = log.Close() }() // the child has its own handle
-	cmd, exited := exec.Command(n.args[0], n.args[1:]...), make(chan struct{})
-	cmd.Env, cmd.Stdout, cmd.Stderr = n.env, log, log
+	cmd := exec.Command(n.args[0], n.args[1:]...)
+	exited := make(chan struct{})
+	cmd.Env = n.env
+	cmd.Stdout = log
+	cmd.Stderr = log
 	if err := cmd.Start(); err != nil {
 		return fmt.Errorf("starting node %s: %w", n.name, err)
 	}
-	n.cmd, n.exited = cmd, exited
+	n.cmd = cmd
+	n.exited = exited
 	go func() {
 		_ = cmd.Wait() // ProcessState has the result
 		close(exited)

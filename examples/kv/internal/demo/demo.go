@@ -35,7 +35,8 @@ func Run() (err error) {
 	defer cancel() // first, or a client could be waiting for a frozen node
 
 	for _, step := range []func(context.Context) error{s.start, s.trade, s.kill, s.carryOn, s.restart, s.audit} {
-		switch err := step(ctx); {
+		err := step(ctx)
+		switch {
 		case interrupted.Err() != nil:
 			return errors.New("interrupted")
 		case err != nil:
@@ -79,7 +80,8 @@ func (s *story) trade(ctx context.Context) error {
 
 // watch reports on the transfers of a second, or as long as the first one takes.
 func (s *story) watch(ctx context.Context) error {
-	began, before := time.Now(), s.bank.committed.Load()
+	began := time.Now()
+	before := s.bank.committed.Load()
 	count := func() int64 { return s.bank.committed.Load() - before }
 	if err := sleep(ctx, time.Second); err != nil {
 		return err
@@ -112,7 +114,8 @@ func (s *story) kill(ctx context.Context) error {
 
 	counts := make(map[commit.Outcome]int)
 	for id := range s.caught {
-		if s.caught[id], err = agreedOutcome(ctx, s.survivors, id); err != nil {
+		s.caught[id], err = agreedOutcome(ctx, s.survivors, id)
+		if err != nil {
 			return err
 		}
 		counts[s.caught[id]]++
@@ -220,7 +223,8 @@ func (s *story) audit(ctx context.Context) error {
 		}
 		total += sum
 	}
-	if want := accounts * openingBalance; total != want {
+	want := accounts * openingBalance
+	if total != want {
 		return fmt.Errorf("the audit failed: the accounts hold %d, not %d", total, want)
 	}
 	fmt.Printf("   After %d transfers the accounts hold %d, as they did at the start. Nothing is in doubt.\n", s.bank.committed.Load(), total)

@@ -17,7 +17,8 @@ func callNT(name string, p *os.Process) error {
 		return err
 	}
 	defer func() { _ = syscall.CloseHandle(handle) }()
-	if status, _, _ := syscall.NewLazyDLL("ntdll.dll").NewProc(name).Call(uintptr(handle)); uint32(status) != 0 {
+	status, _, _ := syscall.NewLazyDLL("ntdll.dll").NewProc(name).Call(uintptr(handle))
+	if uint32(status) != 0 {
 		return fmt.Errorf("%s: status %#x", name, status)
 	}
 	return nil
