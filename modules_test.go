@@ -1,6 +1,7 @@
 package nbac
 
 import (
+	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -47,10 +48,11 @@ func TestNestedModules(t *testing.T) {
 	for _, dir := range nestedModules(t) {
 		t.Run(filepath.ToSlash(dir), func(t *testing.T) {
 			t.Parallel()
-			cmd := exec.CommandContext(t.Context(), "go", "test", "-count=1", "./...")
+			cmd := exec.CommandContext(t.Context(), "go", "test", "-count=1", fmt.Sprint("-short=", testing.Short()), "./...")
 			cmd.Dir = dir
 			out, err := cmd.CombinedOutput()
-			if t.Logf("%s", out); err != nil {
+			t.Logf("%s", out)
+			if err != nil {
 				t.Fatal(err)
 			}
 		})

@@ -66,12 +66,12 @@ type soldOut struct{ printer }
 
 func (soldOut) Prepare(context.Context, commit.Branch) error { return errors.New("sold out") }
 
-// openShop opens a node with no peers, which is enough for a single local branch.
+// openShop opens a node with no peers, which needs AllowBlocking.
 func openShop() (node *commit.Node, remove func()) {
 	dir, err := os.MkdirTemp("", "nbac")
 	if err == nil {
 		node, err = commit.Open(commit.Config{
-			Name: "shop", Dir: dir, Listen: "127.0.0.1:0",
+			Name: "shop", Dir: dir, Listen: "127.0.0.1:0", AllowBlocking: true,
 			Resources: map[string]commit.Resource{"orders": printer{}, "stock": soldOut{}},
 		})
 	}

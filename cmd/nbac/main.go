@@ -1,6 +1,6 @@
 // Nbac is the operator's tool. It shows and repairs a running node through its
 // admin address, examines a stopped node's log, makes secrets, and runs a
-// witness. Run "nbac help" for the commands; docs/operations.md is the runbook.
+// witness. Run "nbac help" for the commands; docs/tool.md describes them.
 package main
 
 import (
@@ -30,7 +30,7 @@ var commands = []command{
 	statusCommand, txnsCommand, outcomeCommand, probeCommand,
 	evictCommand, releaseCommand, resolveCommand,
 	dumpCommand, verifyCommand, compactCommand,
-	keygenCommand, witnessCommand,
+	keygenCommand, witnessCommand, versionCommand,
 }
 
 // tool is the process as a command sees it.

@@ -17,13 +17,7 @@ import (
 	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
-// program builds the tool. That takes seconds, so a short run skips the test.
-func program(t *testing.T) string {
-	if testing.Short() {
-		t.Skip("it builds and runs programs")
-	}
-	return proctest.Build(t, "cmd/nbac")
-}
+func program(t *testing.T) string { return proctest.Build(t, "cmd/nbac") }
 
 func (s shell) exec(t tool, args []string) int {
 	s.t.Helper()

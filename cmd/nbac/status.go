@@ -5,9 +5,12 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 )
@@ -75,10 +78,22 @@ func (s *status) write(out *sheet) {
 	out.row("Kept outcomes:", strconv.Itoa(s.KeptOutcomes))
 	out.row("Log:", log)
 	out.row("Branches adopted:", strconv.FormatUint(s.Counters.Adoptions, 10))
+	if len(s.Retries) > 0 {
+		out.row("Retries:", s.retries())
+	}
 	s.writeMembers(out)
 	s.writeResources(out)
+	s.writePools(out)
 	s.writeUnadopted(out)
 	s.writeOrphans(out)
+}
+
+func (s *status) retries() string {
+	var counts []string
+	for _, cause := range slices.Sorted(maps.Keys(s.Retries)) {
+		counts = append(counts, fmt.Sprint(cause, " ", s.Retries[cause]))
+	}
+	return join(counts)
 }
 
 func (s *status) writeMembers(out *sheet) {
@@ -172,13 +187,39 @@ func (s *status) writeResources(out *sheet) {
 		out.table("RESOURCE", "STATE", "OPEN BRANCHES", "THEIR SIZE", "LAST ERROR")
 	}
 	for _, r := range s.Resources {
-		state := "working"
-		if !r.Recovered {
-			state = "recovering"
-		} else if r.Failing > 0 {
-			state = "failing"
+		out.row(r.Name, resourceState(r), strconv.Itoa(r.Backlog), size(int64(r.BacklogBytes)), r.LastError)
+	}
+}
+
+func resourceState(r commit.ResourceStatus) string {
+	switch {
+	case r.Removing:
+		return "being removed"
+	case !r.Recovered:
+		return "recovering"
+	case r.Failing > 0:
+		return "failing"
+	}
+	return "working"
+}
+
+func (s *status) writePools(out *sheet) {
+	hasPool := func(r commit.ResourceStatus) bool { return r.Pool != nil }
+	if !slices.ContainsFunc(s.Resources, hasPool) {
+		return
+	}
+	out.table("POOL", "IN USE", "WAITING", "ADMITTED", "TURNED AWAY", "MEAN WAIT")
+	for _, r := range s.Resources {
+		p := r.Pool
+		if p == nil {
+			continue
 		}
-		out.row(r.Name, state, strconv.Itoa(r.Backlog), size(int64(r.BacklogBytes)), r.LastError)
+		inUse := strconv.Itoa(p.InUse)
+		if p.Size > 0 {
+			inUse += " of " + strconv.Itoa(p.Size)
+		}
+		meanWait := p.Waited / time.Duration(max(p.Admitted+p.TurnedAway, 1))
+		out.row(r.Name, inUse, strconv.Itoa(p.Waiting), fmt.Sprint(p.Admitted), fmt.Sprint(p.TurnedAway), age(meanWait))
 	}
 }
 

@@ -62,6 +62,9 @@ func pipe(t *testing.T) (r, w *os.File) {
 }
 
 func startBrowser(t *testing.T) *browser {
+	if testing.Short() {
+		t.Skip("it starts a browser")
+	}
 	program := findChromium(t)
 	profile := must[string](t)(os.MkdirTemp("", "chromium"))
 	// Chromium's children may write there for a moment after it has gone.

@@ -34,6 +34,9 @@ func (s server) status(*http.Request) (status, error) {
 	if err := s.node.Err(); err != nil {
 		return status{}, err
 	}
+	if v.Retries == nil {
+		v.Retries = map[string]uint64{}
+	}
 	list(&v.Members)
 	list(&v.Evicted)
 	list(&v.Contradictions)

@@ -1,8 +1,8 @@
 // Package metrics exports a node's counts, latencies and health to Prometheus.
 //
 // Labels are bounded: they are outcomes, causes, member states and the names
-// of the node's own resources. docs/operations.md lists the metrics and has
-// alert rules for them.
+// of the node's own resources. docs/monitoring.md lists the metrics, and
+// examples/deploy has alert rules and a dashboard for them.
 package metrics
 
 import (

@@ -1,6 +1,7 @@
 package metrics_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -9,15 +10,18 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/metrics"
+	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/integration"
 	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/internal/testkit/puppet"
+	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
 // start returns a cluster of three, and the collector of its node a.
@@ -159,9 +163,64 @@ func TestMetricsTellReplicasApartAndCountAdoptions(t *testing.T) {
 	await(t, witness, map[string]float64{"nbac_unadopted_transactions": 0, "nbac_oldest_unadopted_seconds": 0})
 }
 
+func TestMetricsCountRetriesAndWaitsForAConnection(t *testing.T) {
+	t.Parallel()
+	db := sqltest.Start(t, sqltest.Postgres).NewDatabase(t)
+	database, err := postgres.Open(t.Context(), db.DSN, postgres.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = database.Close() })
+	c, collector := start(t)
+	a := c.Node("a")
+	if err := a.AddResource("db", database); err != nil {
+		t.Fatal(err)
+	}
+	tries := 0
+	err = a.Run(t.Context(), func(ctx context.Context, _ *commit.Tx) error {
+		tries++
+		statement := "SELECT 1"
+		if tries == 1 {
+			statement = "DO $$ BEGIN RAISE deadlock_detected; END $$"
+		}
+		_, err := database.SQL().ExecContext(ctx, statement)
+		return err
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	await(t, collector, map[string]float64{
+		"nbac_retries_total cause=deadlock": 1, "nbac_retries_total cause=suspected": 0,
+		"nbac_pool_admitted_total resource=db": 2, "nbac_pool_size resource=db": positive, "nbac_pool_in_use resource=db": 0,
+	})
+
+	// Twice as many as the pool can hold each keep their connection to the end.
+	for range 2 * database.Pool().Config().MaxConns {
+		go func() {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Second)
+			defer cancel()
+			_ = a.Run(ctx, func(ctx context.Context, _ *commit.Tx) error {
+				_, err := database.SQL().ExecContext(ctx, "SELECT pg_sleep(2)")
+				return err
+			})
+		}()
+	}
+	await(t, collector, map[string]float64{"nbac_pool_in_use resource=db": positive, "nbac_pool_waiting resource=db": positive})
+	await(t, collector, map[string]float64{"nbac_pool_waiting resource=db": 0, "nbac_pool_wait_seconds_total resource=db": positive})
+}
+
 func TestTheRunbookNamesExactlyTheMetricsThatExist(t *testing.T) {
 	t.Parallel()
-	_, collector := start(t)
+	c, collector := start(t)
+	// Only a SQL resource has a pool. It is described even if its server is down.
+	database, err := postgres.Open(t.Context(), "host="+t.TempDir(), postgres.Options{})
+	if err == nil {
+		t.Cleanup(func() { _ = database.Close() })
+		err = c.Node("a").AddResource("database", database)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
 	if problems, err := testutil.CollectAndLint(collector); err != nil || len(problems) > 0 {
 		t.Errorf("lint: %v, %v", problems, err)
 	}
@@ -176,7 +235,7 @@ func TestTheRunbookNamesExactlyTheMetricsThatExist(t *testing.T) {
 			labels[fields[0]+" "+label] = true
 		}
 	}
-	text, err := os.ReadFile("../../docs/operations.md")
+	text, err := os.ReadFile("../../docs/monitoring.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -192,8 +251,12 @@ func TestTheRunbookNamesExactlyTheMetricsThatExist(t *testing.T) {
 		}
 	}
 
-	rules := regexp.MustCompile(`- alert: (\w+)\s+expr: (.*)`).FindAllStringSubmatch(runbook, -1)
-	if len(rules) == 0 || len(rules) != strings.Count(runbook, "alert:") {
+	alerts, err := os.ReadFile("../../examples/deploy/alerts.yml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	rules := regexp.MustCompile(`(?s)- alert: (\w+)\s+expr: (.*?)labels:`).FindAllStringSubmatch(string(alerts), -1)
+	if len(rules) == 0 || len(rules) != strings.Count(string(alerts), "alert:") {
 		t.Fatalf("only %d alert rules were understood", len(rules))
 	}
 	for _, rule := range rules {

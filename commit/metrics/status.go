@@ -1,11 +1,14 @@
 package metrics
 
 import (
+	"maps"
+	"math"
 	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
 )
 
 // reading is a metric that is read off a T.
@@ -18,6 +21,7 @@ type reading[T any] struct {
 type (
 	node     = commit.Status
 	resource = commit.ResourceStatus
+	pool     = commit.PoolStatus
 )
 
 func gauge[T any](name, help string, value func(*T) float64, labels ...string) reading[T] {
@@ -28,7 +32,12 @@ func counter(name, help string, value func(*node) uint64) reading[node] {
 	return reading[node]{prometheus.NewDesc(name, help, nil, nil), prometheus.CounterValue, func(s *node) float64 { return float64(value(s)) }}
 }
 
+func poolCounter(name, help string, value func(*pool) float64) reading[pool] {
+	return reading[pool]{prometheus.NewDesc(name, help, []string{"resource"}, nil), prometheus.CounterValue, value}
+}
+
 var (
+	retries = prometheus.NewDesc("nbac_retries_total", "Tries that Run has repeated at this node.", []string{"cause"}, nil)
 	running = prometheus.NewDesc("nbac_running", "1 until the node is closed or stops itself.", nil, nil)
 	ready   = prometheus.NewDesc("nbac_ready", "1 if the node can commit now.", nil, nil)
 	members = prometheus.NewDesc("nbac_members", "Members with a disk as this node sees them, itself included.", []string{"state"}, nil)
@@ -86,6 +95,43 @@ var ofResource = []reading[resource]{
 		func(r *resource) float64 { return float64(len(r.Orphans)) }, "resource"),
 }
 
+// Only a SQL resource has these.
+var ofPool = []reading[pool]{
+	gauge("nbac_pool_size", "Connections that the resource's pool may have; 0 if it has no limit.",
+		func(p *pool) float64 { return float64(p.Size) }, "resource"),
+	gauge("nbac_pool_in_use", "Connections that transactions hold.",
+		func(p *pool) float64 { return float64(p.InUse) }, "resource"),
+	gauge("nbac_pool_waiting", "Transactions that wait for a connection.",
+		func(p *pool) float64 { return float64(p.Waiting) }, "resource"),
+	poolCounter("nbac_pool_admitted_total", "Transactions that got a connection.",
+		func(p *pool) float64 { return float64(p.Admitted) }),
+	poolCounter("nbac_pool_turned_away_total", "Transactions that ran out of time for a connection.",
+		func(p *pool) float64 { return float64(p.TurnedAway) }),
+	poolCounter("nbac_pool_yielded_total", "Transactions that gave their connection up to an older one.",
+		func(p *pool) float64 { return float64(p.Yielded) }),
+	poolCounter("nbac_pool_wait_seconds_total", "Time that transactions waited before they were admitted or turned away.",
+		func(p *pool) float64 { return p.Waited.Seconds() }),
+}
+
+// retriesByCause has every cause from the start, since a series that appears with
+// its first event hides that event from rate().
+func retriesByCause(s *node) map[string]uint64 {
+	counts := make(map[string]uint64)
+	for _, kind := range ambient.Kinds {
+		if kind != ambient.KindOverloaded { // Run does not try that again.
+			counts[string(kind)] = 0
+		}
+	}
+	for cause := range commit.Cause(math.MaxUint8) {
+		abort := commit.AbortError{Cause: cause}
+		if abort.Temporary() {
+			counts[cause.String()] = 0
+		}
+	}
+	maps.Copy(counts, s.Retries)
+	return counts
+}
+
 // oldest returns the age of the oldest listed transaction that passes a test.
 func oldest(s *node, test func(commit.TxStatus) bool) float64 {
 	i := slices.IndexFunc(s.Transactions, test)
@@ -118,6 +164,10 @@ func describeStatus(descs chan<- *prometheus.Desc) {
 	descs <- ready
 	descs <- members
 	descs <- replicas
+	descs <- retries
+	for _, r := range ofPool {
+		descs <- r.desc
+	}
 	for _, r := range ofNode {
 		descs <- r.desc
 	}
@@ -154,6 +204,15 @@ func collectStatus(metrics chan<- prometheus.Metric, n *commit.Node) {
 		for _, r := range ofResource {
 			send(r.desc, r.kind, r.value(&of), of.Name)
 		}
+		if of.Pool == nil {
+			continue
+		}
+		for _, r := range ofPool {
+			send(r.desc, r.kind, r.value(of.Pool), of.Name)
+		}
+	}
+	for cause, count := range retriesByCause(&s) {
+		send(retries, prometheus.CounterValue, float64(count), cause)
 	}
 }
 

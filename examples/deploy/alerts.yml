@@ -67,6 +67,28 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: Failures, and not refusals, abort over 5% of transactions.
+      - alert: NbacOverloaded
+        expr: rate(nbac_pool_turned_away_total[5m]) > 0.01 * rate(nbac_pool_admitted_total[5m])
+        for: 5m
+        labels: {severity: page}
+        annotations:
+          summary: Over 1% of transactions are turned away for want of a connection to {{ $labels.resource }}.
+      - alert: NbacSlowPool
+        expr: |
+          rate(nbac_pool_wait_seconds_total[5m])
+            > 0.1 * (rate(nbac_pool_admitted_total[5m]) + rate(nbac_pool_turned_away_total[5m]))
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Transactions wait over 100 ms on average for a connection to {{ $labels.resource }}.
+      - alert: NbacManyRetries
+        expr: |
+          sum by (job, instance) (rate(nbac_retries_total[5m]))
+            > 0.2 * sum by (job, instance) (rate(nbac_transactions_total[5m]))
+        for: 10m
+        labels: {severity: ticket}
+        annotations:
+          summary: Over 20% of tries are repeats of a try that failed.
       - alert: NbacSlowDisk
         expr: histogram_quantile(0.99, rate(nbac_log_sync_duration_seconds_bucket[5m])) > 0.25
         for: 10m

@@ -149,3 +149,62 @@ tests:
     promql_expr_test:
       - {eval_time: 9m, expr: *firing, exp_samples: []}
       - {eval_time: 15m, expr: *firing, exp_samples: [{labels: '{alertname="NbacSlowDisk"}', value: 1}]}
+  - name: a busy pool that keeps up
+    interval: 1m
+    input_series:
+      - {series: 'nbac_pool_admitted_total{job="nbac",instance="a",resource="orders"}', values: 0+1000x30}
+      - {series: 'nbac_pool_turned_away_total{job="nbac",instance="a",resource="orders"}', values: 0+5x30}
+      - {series: 'nbac_pool_wait_seconds_total{job="nbac",instance="a",resource="orders"}', values: 0+50x30}
+    promql_expr_test:
+      - {eval_time: 30m, expr: *firing, exp_samples: []}
+  - name: an idle pool
+    interval: 1m
+    input_series:
+      - {series: 'nbac_pool_admitted_total{job="nbac",instance="a",resource="orders"}', values: 0+0x30}
+      - {series: 'nbac_pool_turned_away_total{job="nbac",instance="a",resource="orders"}', values: 0+0x30}
+      - {series: 'nbac_pool_wait_seconds_total{job="nbac",instance="a",resource="orders"}', values: 0+0x30}
+    promql_expr_test:
+      - {eval_time: 30m, expr: *firing, exp_samples: []}
+  - name: a pool that turns work away
+    interval: 1m
+    input_series:
+      - {series: 'nbac_pool_admitted_total{job="nbac",instance="a",resource="orders"}', values: 0+1000x30}
+      - {series: 'nbac_pool_turned_away_total{job="nbac",instance="a",resource="orders"}', values: 0+50x30}
+      - {series: 'nbac_pool_wait_seconds_total{job="nbac",instance="a",resource="orders"}', values: 0+50x30}
+    promql_expr_test:
+      - {eval_time: 4m, expr: *firing, exp_samples: []}
+      - {eval_time: 10m, expr: *firing, exp_samples: [{labels: '{alertname="NbacOverloaded"}', value: 1}]}
+  - name: a pool that admits nothing
+    interval: 1m
+    input_series:
+      - {series: 'nbac_pool_admitted_total{job="nbac",instance="a",resource="orders"}', values: 0+0x30}
+      - {series: 'nbac_pool_turned_away_total{job="nbac",instance="a",resource="orders"}', values: 0+50x30}
+      - {series: 'nbac_pool_wait_seconds_total{job="nbac",instance="a",resource="orders"}', values: 0+1x30}
+    promql_expr_test:
+      - {eval_time: 10m, expr: *firing, exp_samples: [{labels: '{alertname="NbacOverloaded"}', value: 1}]}
+  - name: a pool that keeps work waiting
+    interval: 1m
+    input_series:
+      - {series: 'nbac_pool_admitted_total{job="nbac",instance="a",resource="orders"}', values: 0+1000x30}
+      - {series: 'nbac_pool_turned_away_total{job="nbac",instance="a",resource="orders"}', values: 0+0x30}
+      - {series: 'nbac_pool_wait_seconds_total{job="nbac",instance="a",resource="orders"}', values: 0+300x30}
+    promql_expr_test:
+      - {eval_time: 9m, expr: *firing, exp_samples: []}
+      - {eval_time: 15m, expr: *firing, exp_samples: [{labels: '{alertname="NbacSlowPool"}', value: 1}]}
+  - name: a few retries
+    interval: 1m
+    input_series:
+      - {series: 'nbac_transactions_total{job="nbac",instance="a",outcome="committed",cause="none"}', values: 0+100x30}
+      - {series: 'nbac_retries_total{job="nbac",instance="a",cause="deadlock"}', values: 0+5x30}
+      - {series: 'nbac_retries_total{job="nbac",instance="a",cause="lock-timeout"}', values: 0+5x30}
+    promql_expr_test:
+      - {eval_time: 30m, expr: *firing, exp_samples: []}
+  - name: many retries, of two causes
+    interval: 1m
+    input_series:
+      - {series: 'nbac_transactions_total{job="nbac",instance="a",outcome="committed",cause="none"}', values: 0+100x30}
+      - {series: 'nbac_retries_total{job="nbac",instance="a",cause="deadlock"}', values: 0+15x30}
+      - {series: 'nbac_retries_total{job="nbac",instance="a",cause="lock-timeout"}', values: 0+15x30}
+    promql_expr_test:
+      - {eval_time: 9m, expr: *firing, exp_samples: []}
+      - {eval_time: 15m, expr: *firing, exp_samples: [{labels: '{alertname="NbacManyRetries"}', value: 1}]}

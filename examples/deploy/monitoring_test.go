@@ -10,12 +10,13 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/metrics"
+	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/internal/testkit/proctest"
-	"github.com/nbac/nbac/internal/testkit/puppet"
 )
 
 func TestMain(m *testing.M) { proctest.Main(m) }
@@ -32,9 +33,15 @@ func read(t *testing.T, path string) string {
 // exported returns the names of the series that a running node gives to a scrape.
 func exported(t *testing.T) map[string]bool {
 	collector := metrics.New()
+	// Only a SQL resource has a pool. It is described even if its server is down.
+	database, err := postgres.Open(t.Context(), "host="+t.TempDir(), postgres.Options{})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = database.Close() }()
 	node, err := commit.Open(commit.Config{
-		Name: "a", Dir: t.TempDir(), Listen: "127.0.0.1:0", Observer: collector,
-		Resources: map[string]commit.Resource{"r": puppet.Resource{}},
+		Name: "a", Dir: t.TempDir(), Listen: "127.0.0.1:0", Observer: collector, Logger: hclog.NewNullLogger(),
+		Resources: map[string]commit.Resource{"r": database},
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -92,6 +99,9 @@ func TestAlertsFireWhenTheyShould(t *testing.T) {
 	for _, alert := range regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(read(t, "alerts.yml"), -1) {
 		if !strings.Contains(cases, fmt.Sprintf("alertname=%q", alert[1])) {
 			t.Errorf("no case fires %s", alert[1])
+		}
+		if !strings.Contains(read(t, "../../docs/monitoring.md"), "| `"+alert[1]+"` |") {
+			t.Errorf("the manual does not say what to do about %s", alert[1])
 		}
 	}
 	promtool(t, "test", "rules", "alerts_test.yml")

@@ -97,14 +97,27 @@ function members(s) {
 }
 
 function resourceState(r) {
+  if (r.removing) return tag("warn", "being removed");
   if (!r.recovered) return tag("warn", "recovering");
   return r.failing ? tag("bad", "failing") : tag("good", "working");
+}
+
+function pool(p) {
+  const meanWait = p.waited_ns / Math.max(p.admitted + p.turned_away, 1);
+  return `Connections in use ${count(p.in_use)}${p.size ? ` of ${count(p.size)}` : ""}, waiting ${count(p.waiting)}, ` +
+    `turned away ${count(p.turned_away)}, mean wait ${age(meanWait)}.`;
+}
+
+function retries(s) {
+  const counts = Object.entries(s.retries).map(([cause, n]) => `${cause} ${count(n)}`);
+  return counts.length ? `Retries: ${counts.join(", ")}. ` : "";
 }
 
 function resources(s) {
   const note = (tone, ...text) => el("tr", "", Object.assign(el("td", `wide ${tone}`, ...text), { colSpan: 4 }));
   const rows = s.resources.flatMap((r) => [
     row(name(r.name), resourceState(r), count(r.backlog), size(r.backlog_bytes)),
+    ...(r.pool ? [note(r.pool.waiting ? "warn" : "quiet", pool(r.pool))] : []),
     ...(r.last_error ? [note("bad", name(r.last_error))] : []),
     ...r.orphaned.map((o) => note("warn", "Orphan of transaction ", code(o.id), ", with the key ", code(o.key))),
   ]);
@@ -162,7 +175,7 @@ function render(s) {
   show("listed", s.open > s.transactions.length ? `the oldest ${count(s.transactions.length)} of ${count(s.open)}` : "oldest first");
   show("transactions", transactions(s));
   show("counters", `Since the start: recovery ballots ${count(c.ballots)}, suspicions ${count(c.suspicions)}, ` +
-    `branches adopted ${count(c.adoptions)}, syncs ${count(c.syncs)}, messages ${count(c.messages)}. ` +
+    `branches adopted ${count(c.adoptions)}, syncs ${count(c.syncs)}, messages ${count(c.messages)}. ` + retries(s) +
     (s.self.stateless ? "This node is stateless, and has no log." :
       `Log ${size(s.log_bytes)} in a file of ${size(s.log_file_bytes)}, kept outcomes ${count(s.kept_outcomes)}.`));
 }

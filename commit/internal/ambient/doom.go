@@ -2,6 +2,7 @@ package ambient
 
 import (
 	"errors"
+	"slices"
 	"strings"
 )
 
@@ -35,12 +36,16 @@ const (
 	KindUnavailable   Kind = "unavailable"   // Any other failure.
 )
 
+// Kinds lists them all.
+var Kinds = []Kind{
+	KindDeadlock, KindSerialization, KindLockTimeout, KindDatabase, KindPool, KindOverloaded, KindLostAnswer,
+	KindBadGateway, KindLongReport, KindReplica, KindDraining, KindOwnLock, KindUnavailable,
+}
+
 // Label returns the doom's kind, or KindUnavailable if this release does not know
 // it. The kind may come from another service, and labels must be few.
 func (d *Doom) Label() Kind {
-	switch d.Kind {
-	case KindDeadlock, KindSerialization, KindLockTimeout, KindDatabase, KindPool, KindOverloaded, KindLostAnswer,
-		KindBadGateway, KindLongReport, KindReplica, KindDraining, KindOwnLock:
+	if slices.Contains(Kinds, d.Kind) {
 		return d.Kind
 	}
 	return KindUnavailable

@@ -64,9 +64,13 @@ func Build(t testing.TB, pkg string) string {
 	})
 }
 
-// once makes a program, unless that has been done, and returns its path.
+// once makes a program, unless that has been done, and returns its path. That
+// takes seconds, so a short run skips the test.
 func once(t testing.TB, name string, build func(bin string) error) string {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("it builds and runs programs")
+	}
 	built.Lock()
 	defer built.Unlock()
 	if built.dir == "" {

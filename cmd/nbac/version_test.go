@@ -1,0 +1,42 @@
+package main
+
+import (
+	"runtime"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nbac/nbac/commit"
+)
+
+func TestVersionNamesTheLogThatANodeWrites(t *testing.T) {
+	t.Parallel()
+	s, dir := shell{t: t}, t.TempDir()
+	s.run("version").want(0, "Version:", runtime.Version(), "Wire: speaks versions 1 to", "Log: opens versions 1 to")
+	node, err := commit.Open(commit.Config{Name: "a", Dir: dir, Listen: "127.0.0.1:0"})
+	if err == nil {
+		err = node.Close()
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+	claimed := decoded[build](s.run("version", "--json")).Log.Newest
+	written := decoded[struct{ Version int }](s.run("log", "verify", dir, "--json")).Version
+	if claimed != written {
+		t.Errorf("it claims to write version %d of the log, and writes %d", claimed, written)
+	}
+}
+
+func TestStatusShowsRetriesAndPools(t *testing.T) {
+	t.Parallel()
+	pool := &commit.PoolStatus{Size: 8, InUse: 8, Waiting: 3, Admitted: 9, TurnedAway: 1, Waited: time.Second}
+	s := status{Status: commit.Status{
+		Retries:   map[string]uint64{"pool": 1, "deadlock": 4},
+		Resources: []commit.ResourceStatus{{Name: "kv", Recovered: true}, {Name: "orders", Removing: true, Pool: pool}},
+	}}
+	var text strings.Builder
+	if err := write(&text, s.write); err != nil {
+		t.Fatal(err)
+	}
+	ran{t: t, stdout: text.String()}.want(0, "Retries: deadlock 4, pool 1", "kv working", "orders being removed", "MEAN WAIT orders 8 of 8 3 9 1 100ms")
+}
