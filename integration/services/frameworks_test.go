@@ -138,8 +138,7 @@ func TestFrameworks(t *testing.T) {
 				joined := c.Mount(c.Stock, func(r *fleet.Replica) http.Handler { return serve(httptx.Middleware(r.Node), k.action(c, r)) })
 				call := func(ctx context.Context) error {
 					got := seen(ctx, joined)
-					lateServerError := k.status == 500 && commit.IsTemporary(context.Cause(ctx))
-					if got != want && !lateServerError {
+					if got != want {
 						c.Errorf("inside, the caller saw %q; outside, %q", got, want)
 					}
 					return nil
