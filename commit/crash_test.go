@@ -75,7 +75,8 @@ func destroyOrigin(t *testing.T, c *cluster, participants string, steps int) (co
 		t.Fatalf("it is %v at b, and %v at c", outcome, other)
 	}
 	told := receive(t, result)
-	if committed = outcome == commit.Committed; committed {
+	committed = outcome == commit.Committed
+	if committed {
 		c.Outcome(tx.ID())
 		c.expectApplied(tx.ID(), survivors, 1)
 		must(t, unless(!errors.Is(told, commit.ErrAborted), "it committed, and the caller heard: %v", told))

@@ -51,14 +51,17 @@ func (n *Node) remaining() string {
 	total := 0
 	n.step(func() {
 		for _, tx := range n.desk.all() {
-			if id := tx.id.id; !tx.sent.Load() && !n.core.Status().Known(id).Final() {
-				if total++; len(lines) < described {
+			id := tx.id.id
+			if !tx.sent.Load() && !n.core.Status().Known(id).Final() {
+				total++
+				if len(lines) < described {
 					lines = append(lines, fmt.Sprintf("%v is not yet sent", id))
 				}
 			}
 		}
 		for t := range n.core.Status().Needed {
-			if total++; len(lines) < described {
+			total++
+			if len(lines) < described {
 				open, _ := n.core.Status().Transaction(t)
 				s := txStatus(open)
 				lines = append(lines, fmt.Sprintf("%v is %s, and waits for %q", s.ID, s.Phase, awaited(s.Members)))

@@ -24,10 +24,12 @@ func (tx *Tx) Commit(ctx context.Context) (err error) {
 	if tx.lent != nil {
 		return tx.lent.refuse(tx)
 	}
-	if end := tx.submit(ctx, false); end != nil {
+	end := tx.submit(ctx, false)
+	if end != nil {
 		defer func() { end(err) }()
 	}
-	if err = tx.result(tx.await(ctx, protocol.StageDecided)); errors.Is(err, ErrInDoubt) {
+	err = tx.result(tx.await(ctx, protocol.StageDecided))
+	if errors.Is(err, ErrInDoubt) {
 		return err
 	}
 	if err != nil {
@@ -44,7 +46,8 @@ func (tx *Tx) Decide(ctx context.Context) (err error) {
 	if tx.lent != nil {
 		return tx.lent.refuse(tx)
 	}
-	if end := tx.submit(ctx, true); end != nil {
+	end := tx.submit(ctx, true)
+	if end != nil {
 		defer func() { end(err) }()
 	}
 	return tx.result(tx.await(ctx, protocol.StageDecided))
@@ -62,7 +65,8 @@ func (tx *Tx) Wait(ctx context.Context) error {
 	if err := tx.result(why); err != nil {
 		return err
 	}
-	if why = tx.await(ctx, protocol.StageApplied); why != nil {
+	why = tx.await(ctx, protocol.StageApplied)
+	if why != nil {
 		return fmt.Errorf("commit: transaction %v committed, but not every participant has applied it: %w", tx.id, why)
 	}
 	return nil
@@ -92,7 +96,8 @@ var errGone = errors.New("it was forgotten first, after an eviction or at the en
 
 // await waits for a stage, or returns why it gave up.
 func (tx *Tx) await(ctx context.Context, want protocol.Stage) error {
-	if n := tx.node; want > protocol.StageDecided && tx.patient.Swap(false) {
+	n := tx.node
+	if want > protocol.StageDecided && tx.patient.Swap(false) {
 		n.step(func() { n.core.Await(tx.id.id) })
 	}
 	for {
@@ -139,7 +144,8 @@ func (tx *Tx) result(why error) error {
 func (tx *Tx) reach(stage protocol.Stage, v protocol.Verdict) {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
-	tx.stage, tx.verdict = stage, v
+	tx.stage = stage
+	tx.verdict = v
 	tx.signal()
 }
 

@@ -66,7 +66,8 @@ func TestHooksSeeEachEventOnce(t *testing.T) {
 		"Commit[ledger trace <nil>]", "Decided[aborted cancelled]", "Decided[committed none]",
 		"Prepare[ledger trace <nil>]", "Submit[]", "Submitted[<nil>]",
 	}
-	if slices.Sort(s.events); !slices.Equal(s.events, want) || s.synced == 0 {
+	slices.Sort(s.events)
+	if !slices.Equal(s.events, want) || s.synced == 0 {
 		t.Errorf("got %q and %d records synced", s.events, s.synced)
 	}
 }

@@ -89,12 +89,14 @@ func (l *ledger) call(ctx context.Context, method string, b commit.Branch, do fu
 		if !l.recovered || l.busy[b.Key] {
 			l.t.Errorf("%s of %v came before Recover had succeeded, or during another call", method, b.Tx)
 		}
-		if l.busy[b.Key] = true; l.history[b.Tx] == nil {
+		l.busy[b.Key] = true
+		if l.history[b.Tx] == nil {
 			l.history[b.Tx] = new(history)
 		}
 	})
 	defer l.locked(func() { delete(l.busy, b.Key) })
-	if err = l.runHook(ctx, method, b); err == nil {
+	err = l.runHook(ctx, method, b)
+	if err == nil {
 		l.locked(func() { err = do(l.history[b.Tx]) })
 	}
 	return err
@@ -116,7 +118,8 @@ func (l *ledger) Prepare(ctx context.Context, b commit.Branch) error {
 
 func (l *ledger) Commit(ctx context.Context, b commit.Branch) error {
 	return l.call(ctx, "Commit", b, func(h *history) error {
-		if h.commits++; l.marks[b.Key] {
+		h.commits++
+		if l.marks[b.Key] {
 			return nil
 		}
 		if held, ok := l.locks[b.Key]; !ok || !bytes.Equal(held.Payload, b.Payload) || h.aborts > 0 {
@@ -131,7 +134,8 @@ func (l *ledger) Commit(ctx context.Context, b commit.Branch) error {
 
 func (l *ledger) Abort(ctx context.Context, b commit.Branch) error {
 	return l.call(ctx, "Abort", b, func(h *history) error {
-		if h.aborts++; h.commits > 0 {
+		h.aborts++
+		if h.commits > 0 {
 			l.t.Errorf("Abort of %v came after Commit", b.Tx)
 		}
 		delete(l.locks, b.Key)

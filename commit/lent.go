@@ -39,14 +39,16 @@ func (l *lent) addReceipt(tx *Tx, r Receipt) {
 
 // refuse answers a call that would end the transaction, or wait for its end.
 func (l *lent) refuse(tx *Tx) error {
-	if l.part.Doom(ambient.Permanent(errLent)); l.part.Doomed() == nil {
+	l.part.Doom(ambient.Permanent(errLent))
+	if l.part.Doomed() == nil {
 		return inDoubt(tx.id, errLent) // it is too late to doom
 	}
 	return &AbortError{Tx: tx.id, Cause: CauseInvalid, Reason: errLent.Error()}
 }
 
 func (l *lent) abort(tx *Tx) error {
-	switch l.part.Doom(ambient.Permanent(errAbort)); {
+	l.part.Doom(ambient.Permanent(errAbort))
+	switch {
 	case l.part.Doomed() != nil:
 		return nil //nolint:nilerr // doomed is what was asked for
 	case l.whole != nil:

@@ -37,7 +37,8 @@ func (c *cluster) flood(origins, participants string, clients, count int, payloa
 			}
 		})
 	}
-	if wg.Wait(); c.t.Failed() {
+	wg.Wait()
+	if c.t.Failed() {
 		c.t.FailNow()
 	}
 }
@@ -136,7 +137,8 @@ func TestCallersWaitPastTheLimitInFlight(t *testing.T) {
 
 	impatient := c.begin("a", "ab")
 	err := impatient.Commit(briefly(t))
-	if expectAbort(t, err, commit.CauseCancelled); !errors.Is(err, context.DeadlineExceeded) || len(reached) > 0 {
+	expectAbort(t, err, commit.CauseCancelled)
+	if !errors.Is(err, context.DeadlineExceeded) || len(reached) > 0 {
 		t.Errorf("it was sent, or the error hides the context's: %v", err)
 	}
 	c.commit("w", "a") // a's work for others is not gated

@@ -55,7 +55,8 @@ func TestBadConfigIsNamed(t *testing.T) {
 		bad.Dir = good.Dir
 		spoil(&bad)
 		node, err := commit.Open(bad)
-		if expectError(t, err, words); node != nil {
+		expectError(t, err, words)
+		if node != nil {
 			t.Errorf("%q: a node came with the error", words)
 		}
 		must(t, open(t, good).Close()) // nothing is left locked
@@ -226,7 +227,8 @@ func TestCloseEndsEveryCallAndGoroutine(t *testing.T) {
 	wg.Wait()
 	expectDoubt(t, receive(t, sent), commit.ErrClosed)
 	for _, err := range []error{receive(t, unsent[0]), receive(t, unsent[1]), unsubmitted.Wait(bounded(t)), c.begin("a", "a").Commit(bounded(t))} {
-		if expectAbort(t, err, commit.CauseUnavailable); !errors.Is(err, commit.ErrClosed) {
+		expectAbort(t, err, commit.CauseUnavailable)
+		if !errors.Is(err, commit.ErrClosed) {
 			t.Errorf("%v does not match ErrClosed", err)
 		}
 	}

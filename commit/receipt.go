@@ -35,7 +35,8 @@ func (tx *Tx) AddReceipt(r Receipt) {
 	at := [2]string{r.Node, r.Resource}
 	i, ok := tx.receipts[at]
 	if !ok {
-		if i, ok = tx.addBranch(r.Node, r.Resource); !ok {
+		i, ok = tx.addBranch(r.Node, r.Resource)
+		if !ok {
 			return
 		}
 		if tx.receipts == nil {

@@ -257,7 +257,8 @@ func (n *Node) runNested(ctx context.Context, outer *ambient.Part, f func(contex
 	if err != nil {
 		return err
 	}
-	if err = n.call(ambient.With(ctx, part), part, nil, f); err != nil {
+	err = n.call(ambient.With(ctx, part), part, nil, f)
+	if err != nil {
 		return err
 	}
 	doom := part.Doomed()

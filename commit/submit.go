@@ -21,14 +21,17 @@ func (tx *Tx) claim(abort protocol.Verdict, behind error) (branches []protocol.B
 	if tx.claimed {
 		return nil, false
 	}
-	tx.claimed, tx.verdict, tx.behind = true, abort, behind
+	tx.claimed = true
+	tx.verdict = abort
+	tx.behind = behind
 	if tx.timer != nil {
 		tx.timer.Stop()
 	}
 	if tx.unwatch != nil {
 		tx.unwatch()
 	}
-	branches, tx.branches = tx.branches, nil
+	branches = tx.branches
+	tx.branches = nil
 	return branches, true
 }
 
@@ -100,10 +103,12 @@ func (tx *Tx) submit(ctx context.Context, patient bool) (end func(error)) {
 	}
 	tx.patient.Store(patient)
 	p := protocol.Proposal{Tx: tx.id.id, Branches: branches, Timeout: tx.voteTimeout, Patient: patient}
-	if t := tx.node.cfg.Tracer; t != nil {
+	t := tx.node.cfg.Tracer
+	if t != nil {
 		p.Trace, end = tx.trace(ctx, t, branches)
 	}
-	switch err := cmp.Or(tx.ctx.Err(), ctx.Err()); {
+	err := cmp.Or(tx.ctx.Err(), ctx.Err())
+	switch {
 	case tx.invalid != nil:
 		tx.end(nil, protocol.Abort(protocol.Invalid, "", "", tx.invalid.Error()), nil)
 	case err != nil:
@@ -111,7 +116,8 @@ func (tx *Tx) submit(ctx context.Context, patient bool) (end func(error)) {
 	case len(branches) == 0:
 		tx.end(nil, protocol.Verdict{Outcome: protocol.Committed}, nil)
 	default:
-		if err = tx.send(ctx, p); err == nil {
+		err = tx.send(ctx, p)
+		if err == nil {
 			break
 		}
 		cause := protocol.Unavailable
@@ -133,7 +139,8 @@ func (tx *Tx) trace(ctx context.Context, t Tracer, branches []protocol.Branch) (
 		}
 	}()
 	carrier, end = t.Submit(ctx, tx.id)
-	if returned = true; len(carrier) > protocol.MaxTrace {
+	returned = true
+	if len(carrier) > protocol.MaxTrace {
 		carrier = nil
 	}
 	return carrier, end
@@ -147,7 +154,8 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 		return err
 	}
 	began := time.Now()
-	tx.hasToken, tx.submitted = true, began
+	tx.hasToken = true
+	tx.submitted = began
 	tx.mu.Lock()
 	news := tx.nextStage()
 	tx.mu.Unlock()
@@ -172,7 +180,8 @@ func (n *Node) admit() {
 	line := n.desk.swap(n.admitted)
 	n.core.Begun(n.desk.begun.Load())
 	for i := range line {
-		if s := &line[i]; n.offer(s.tx, s.Proposal, true) != nil {
+		s := &line[i]
+		if n.offer(s.tx, s.Proposal, true) != nil {
 			s.tx.wake()
 		}
 	}
@@ -195,10 +204,12 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 		var changed <-chan struct{}
 		left := tx.voteTimeout - time.Since(began)
 		ran := n.step(func() {
-			if n.admit(); tx.sent.Load() {
+			n.admit()
+			if tx.sent.Load() {
 				return
 			}
-			switch r := n.offer(tx, p, left > 0); {
+			r := n.offer(tx, p, left > 0)
+			switch {
 			case r == nil:
 			case n.outdated(r):
 				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt), nil)
@@ -264,7 +275,8 @@ func (n *Node) deliver(notice *protocol.Notice) {
 		tx.hasToken = false
 		<-n.inFlight
 	}
-	if o := n.cfg.Observer; o != nil && !tx.observed {
+	o := n.cfg.Observer
+	if o != nil && !tx.observed {
 		tx.observed = true
 		var took time.Duration
 		if !tx.submitted.IsZero() {

@@ -93,7 +93,8 @@ func (d *database) awaitPrepared(t *testing.T) (key string) {
 func startWithDatabase(t *testing.T, configure ...func(*commit.Config)) (*cluster, *database) {
 	d := newDatabase()
 	return start(t, "abw", append(configure, func(cfg *commit.Config) {
-		if cfg.SweepInterval = 5 * time.Millisecond; cfg.Name == "b" {
+		cfg.SweepInterval = 5 * time.Millisecond
+		if cfg.Name == "b" {
 			cfg.Resources["db"] = d
 		}
 	})...), d
@@ -218,7 +219,8 @@ func TestSiblingSweepsOnSuspicion(t *testing.T) {
 	t.Parallel()
 	d := newDatabase()
 	c := start(t, "abw", func(cfg *commit.Config) {
-		if cfg.SweepInterval = time.Hour; cfg.Name != "w" {
+		cfg.SweepInterval = time.Hour
+		if cfg.Name != "w" {
 			cfg.Resources["db"] = struct{ commit.Lister }{d}
 		}
 	})

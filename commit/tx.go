@@ -19,35 +19,39 @@ import (
 // Nothing is sent until Commit or Decide submits it. The first of submitting,
 // aborting and expiring wins, and later calls report the real outcome.
 type Tx struct {
-	node                *Node
-	id                  ID
-	ctx                 context.Context // of Begin
-	voteTimeout, expiry time.Duration
-	tries               int                // for Run
-	isolation           sql.IsolationLevel // for Run
-	lent                *lent              // if it is Run's; then only node and id are set besides
+	// These are set by Begin and its options, and then do not change.
+	node        *Node
+	id          ID
+	ctx         context.Context    // It is the context of Begin.
+	voteTimeout time.Duration      // How long it waits for votes.
+	expiry      time.Duration      // How long it may stay unsubmitted.
+	tries       int                // How often Run may call its function.
+	isolation   sql.IsolationLevel // The level that Run gives to SQL branches.
 
-	patient atomic.Bool // it was submitted by Decide, and nobody has waited for more
-	sent    atomic.Bool // the protocol has it
+	// lent is set in the Tx that Run gives its function. Only node and id are set beside it.
+	lent *lent
+
+	patient atomic.Bool // It was submitted by Decide, and nobody has waited for more.
+	sent    atomic.Bool // The protocol has it.
 
 	// These belong to whoever has claimed it, and then to the node's steps.
-	submitted time.Time
-	hasToken  bool // of Node.inFlight
-	observed  bool // Config.Observer has been told
+	submitted time.Time // It is zero if the transaction was never submitted.
+	hasToken  bool      // It has a token in Node.inFlight.
+	observed  bool      // Config.Observer has been told of its outcome.
 
-	mu       sync.Mutex // taken after the node's lock, if both are
-	claimed  bool       // the race above has been won
-	branches []protocol.Branch
-	receipts map[[2]string]int // node and resource to the branch that their receipts form
-	part     *ambient.Part     // that of Run's function, once it has been called
-	invalid  error             // the first mistake
-	timer    *time.Timer
-	unwatch  func() bool // stops watching ctx
+	mu       sync.Mutex        // It guards the rest, and is taken after the node's lock if both are.
+	claimed  bool              // The race between submitting, aborting and expiring has been won.
+	branches []protocol.Branch // Whoever claims it takes these.
+	receipts map[[2]string]int // The index of the branch that a node's and a resource's receipts form.
+	part     *ambient.Part     // It is that of Run's function, once that has been called.
+	invalid  error             // It is the first mistake that its caller made.
+	timer    *time.Timer       // It aborts the transaction at its expiry.
+	unwatch  func() bool       // It stops watching ctx.
 
-	stage   protocol.Stage
-	verdict protocol.Verdict
-	behind  error         // the local error that caused an abort
-	changed chan struct{} // closed at the next stage; made by whoever waits
+	stage   protocol.Stage   // How far it has come.
+	verdict protocol.Verdict // Its outcome, once that is final.
+	behind  error            // The local error that caused an abort, if one did.
+	changed chan struct{}    // It is made by whoever waits, and closed at the next stage.
 }
 
 // TxOption is an option of Begin and Run.
@@ -153,7 +157,8 @@ func (tx *Tx) addBranch(node, resource string) (int, bool) {
 	if node != Anywhere {
 		mistake = cmp.Or(checkName("a node's name", node), mistake)
 	}
-	if limit := tx.node.cfg.Limits.Branches; len(tx.branches) == limit {
+	limit := tx.node.cfg.Limits.Branches
+	if len(tx.branches) == limit {
 		mistake = fmt.Errorf("it has more than the %d branches of Limits.Branches", limit)
 	}
 	if tx.spoil(mistake) {
@@ -172,13 +177,15 @@ func (tx *Tx) addPayload(branch int, more []byte) {
 		return
 	}
 	b := &tx.branches[branch]
-	size, total := len(b.Payload)+len(more), len(more)
+	size := len(b.Payload) + len(more)
+	total := len(more)
 	for _, other := range tx.branches {
 		if other.Node == b.Node && b.Node != Anywhere { // those are added up once they are placed
 			total += len(other.Payload)
 		}
 	}
-	switch limit := tx.node.cfg.Limits.Payload; {
+	limit := tx.node.cfg.Limits.Payload
+	switch {
 	case size > limit:
 		tx.spoil(fmt.Errorf("the payload for resource %q of node %q has %d bytes, over the %d of Limits.Payload", b.Resource, b.Node, size, limit))
 	case total > protocol.MaxNodeBytes:

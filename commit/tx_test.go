@@ -134,7 +134,8 @@ func TestWaysToEndBeforeSubmitting(t *testing.T) {
 	expectAbort(t, c.begin("a", "ab", commit.WithExpiry(time.Millisecond)).Wait(bounded(t)), commit.CauseCancelled, "expired")
 	expectAbort(t, c.begin("w", "ab").Wait(bounded(t)), commit.CauseCancelled, "expired")
 	for _, err := range []error{c.Node("a").Begin(ended).Wait(bounded(t)), c.begin("a", "ab").Commit(ended)} {
-		if expectAbort(t, err, commit.CauseCancelled); !errors.Is(err, context.Canceled) {
+		expectAbort(t, err, commit.CauseCancelled)
+		if !errors.Is(err, context.Canceled) {
 			t.Errorf("%v hides the context's error", err)
 		}
 	}
@@ -327,7 +328,8 @@ func TestOutcomeFromAnyNode(t *testing.T) {
 	c.mend()
 	c.Crash("b", "c")
 	o, err := c.Node("d").Outcome(bounded(t), tx.ID())
-	if expectError(t, err, `cannot be reached: ["b" "c"]`); o != commit.Unknown || c.Node("d").Tracked() > 0 {
+	expectError(t, err, `cannot be reached: ["b" "c"]`)
+	if o != commit.Unknown || c.Node("d").Tracked() > 0 {
 		t.Errorf("it is %v, or a query has leaked", o)
 	}
 }

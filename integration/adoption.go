@@ -45,7 +45,9 @@ func checkAdoption(t *trial) {
 		t.require(!t.subject.Stateless, "%T is not a commit.Adoptable, so no stateless member can have it", t.resource)
 		return
 	}
-	x, y, lost := t.prepare("x", "1"), t.prepare("y", "1"), t.log
+	x := t.prepare("x", "1")
+	y := t.prepare("y", "1")
+	lost := t.log
 	never := t.begin()
 	t.close()
 	t.log = rand.Uint64()
@@ -66,17 +68,20 @@ func beside(check func(t *trial, owner, sibling *replica)) func(*trial) {
 		if !t.adoptable() {
 			return
 		}
-		if t.set("shared", "1"); t.err != nil {
+		t.set("shared", "1")
+		if t.err != nil {
 			return
 		}
 		owner := t.replica
 		sibling := t.addReplica()
 		t.expect("shared", "1", "at a replica that was opened on another directory")
-		if same := reflect.ValueOf(owner.resource).Comparable() && owner.resource == sibling.resource; same {
+		same := reflect.ValueOf(owner.resource).Comparable() && owner.resource == sibling.resource
+		if same {
 			sibling.resource = nil // to be closed once
 			t.require(false, "Open returned the same resource for two replicas")
 		}
-		switch t.replica = owner; {
+		t.replica = owner
+		switch {
 		case t.err == nil:
 			check(t, owner, sibling)
 		case !t.subject.Stateless && !errors.Is(t.err, errHung):
@@ -86,7 +91,8 @@ func beside(check func(t *trial, owner, sibling *replica)) func(*trial) {
 }
 
 func checkLiveAdoption(t *trial, owner, sibling *replica) {
-	x, y := t.prepare("x", "1"), t.prepare("y", "1")
+	x := t.prepare("x", "1")
+	y := t.prepare("y", "1")
 	t.replica = sibling
 	t.find(x, "once Prepare has returned")
 	t.disown(owner.log)
@@ -112,7 +118,8 @@ func checkRivalAdopters(t *trial, owner, sibling *replica) {
 	t.disown(owner.log)
 	found := t.find(b, "after Disown")
 	t.addReplica()
-	first, second := *t, *t
+	first := *t
+	second := *t
 	first.replica = sibling
 	var wg sync.WaitGroup
 	wg.Go(func() { first.commit(found) })
@@ -124,7 +131,8 @@ func checkRivalAdopters(t *trial, owner, sibling *replica) {
 
 // checkSiblingStart catches a Recover that takes the whole database for its own.
 func checkSiblingStart(t *trial, owner, sibling *replica) {
-	x, y := t.prepare("x", "1"), t.write(t.begin(), "y", "1")
+	x := t.prepare("x", "1")
+	y := t.write(t.begin(), "y", "1")
 	t.replica = sibling
 	t.restart()
 	t.replica = owner
@@ -147,14 +155,17 @@ func checkDisown(t *trial, owner, sibling *replica) {
 	b := t.write(t.begin(), "y", "1")
 	t.replica = sibling
 	t.disown(owner.log)
-	if t.replica = owner; t.err != nil {
+	t.replica = owner
+	if t.err != nil {
 		return
 	}
 	vote := attempt(callTimeout, func(ctx context.Context) error { return t.resource.Prepare(ctx, b) })
 	t.require(!errors.Is(vote, errHung), "Prepare: %w", vote)
-	end, want := t.commit, "1"
+	end := t.commit
+	want := "1"
 	if vote != nil {
-		end, want = t.abort, ""
+		end = t.abort
+		want = ""
 	}
 	end(b)
 	t.replica = sibling

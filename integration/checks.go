@@ -33,7 +33,8 @@ var checks = []struct {
 		t.expectFree("x", "2", "after Commit came again behind a later transaction")
 	}},
 	{"repeated Commit after a restart", func(t *trial) {
-		first, second := t.set("x", "1"), t.set("x", "2")
+		first := t.set("x", "1")
+		second := t.set("x", "2")
 		t.restart(first, second)
 		t.restart(first, second) // Recover must keep the marks of open branches
 		t.commit(second)
@@ -58,7 +59,8 @@ var checks = []struct {
 		t.expectFree("x", "", "after Abort")
 	}},
 	{"a branch keeps its locks", func(t *trial) {
-		committed, aborted := t.set("x", "1"), t.prepare("x", "2")
+		committed := t.set("x", "1")
+		aborted := t.prepare("x", "2")
 		t.abort(aborted)
 		holder := t.prepare("x", "3")
 		t.expectLocked("x", "after Prepare")
@@ -69,7 +71,8 @@ var checks = []struct {
 		t.expectFree("x", "3", "after Commit")
 	}},
 	{"Recover takes locks again", func(t *trial) {
-		x, y := t.prepare("x", "1"), t.prepare("y", "1")
+		x := t.prepare("x", "1")
+		y := t.prepare("y", "1")
 		t.restart(x, y)
 		t.expectLocked("x", "after Recover")
 		t.expectLocked("y", "after Recover")
@@ -79,7 +82,8 @@ var checks = []struct {
 		t.expectFree("y", "", "after Abort")
 	}},
 	{"Recover skips what is applied", func(t *trial) {
-		done, open := t.set("x", "1"), t.prepare("x", "2")
+		done := t.set("x", "1")
+		open := t.prepare("x", "2")
 		t.restart(done, open)
 		t.commit(done)
 		t.expectLocked("x", "after Recover and the older branch's Commit")
@@ -118,9 +122,11 @@ func checkSiblings(t *trial) {
 		return errors.Join(t.resource.Prepare(ctx, x), t.resource.Prepare(ctx, y))
 	})
 	t.require(!errors.Is(vote, errHung), "Prepare: %w", vote)
-	end, want := t.commit, "1"
+	end := t.commit
+	want := "1"
 	if vote != nil {
-		end, want = t.abort, ""
+		end = t.abort
+		want = ""
 	}
 	end(x)
 	end(y)
@@ -134,7 +140,8 @@ func checkConcurrent(t *trial) {
 	for i := range forks {
 		forks[i] = *t
 		wg.Go(func() {
-			t, name := &forks[i], fmt.Sprint("x", i)
+			t := &forks[i]
+			name := fmt.Sprint("x", i)
 			for _, value := range []string{"1", "2", "3"} {
 				t.set(name, value)
 				t.abort(t.prepare(name, "aborted"))
@@ -144,7 +151,8 @@ func checkConcurrent(t *trial) {
 	}
 	wg.Wait()
 	for _, f := range forks {
-		t.err, t.made = cmp.Or(t.err, f.err), append(t.made, f.made...)
+		t.err = cmp.Or(t.err, f.err)
+		t.made = append(t.made, f.made...)
 	}
 }
 
@@ -155,7 +163,8 @@ func checkForgetter(t *trial) {
 	forget := func(keys ...string) {
 		t.insist("Forget", func(ctx context.Context) error { return t.resource.(commit.Forgetter).Forget(ctx, keys) })
 	}
-	kept, forgotten := t.set("x", "1"), t.set("x", "2")
+	kept := t.set("x", "1")
+	forgotten := t.set("x", "2")
 	forget(forgotten.Key)
 	forget(forgotten.Key, t.begin().Key)
 	t.expect("x", "2", "after Forget")
@@ -195,7 +204,8 @@ func checkLister(t *trial) {
 		_, ok = t.listed(b)
 		t.require(!ok, "Prepared still lists %s after its Commit or Abort", orphan.Key)
 	}
-	x, y := t.prepare("x", "1"), t.prepare("y", "1")
+	x := t.prepare("x", "1")
+	y := t.prepare("y", "1")
 	t.restart() // as with a new log, which knows of neither
 	sweep(x, t.commit)
 	sweep(y, t.abort)

@@ -68,14 +68,16 @@ func (c *Cluster) names() []string { return slices.Concat(c.options.Nodes, c.opt
 
 func (c *Cluster) close() {
 	for _, m := range c.running() {
-		if err := m.boot.node.Err(); err != nil && !errors.Is(err, commit.ErrClosed) {
+		err := m.boot.node.Err()
+		if err != nil && !errors.Is(err, commit.ErrClosed) {
 			c.t.Errorf("integration: %v", err)
 		}
 	}
 	if err := c.crash(c.members); err != nil {
 		c.t.Errorf("integration: %v", err)
 	}
-	if logs := c.logs.String(); c.t.Failed() && logs != "" {
+	logs := c.logs.String()
+	if c.t.Failed() && logs != "" {
 		c.t.Logf("the nodes logged:\n%s", logs)
 	}
 }
@@ -85,7 +87,8 @@ func (c *Cluster) close() {
 func (c *Cluster) Node(name string) *commit.Node {
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	if m := c.member(name); m != nil && m.boot != nil {
+	m := c.member(name)
+	if m != nil && m.boot != nil {
 		return m.boot.node
 	}
 	return nil
@@ -156,7 +159,8 @@ func (c *Cluster) apart(a, b string) bool {
 }
 
 func (c *Cluster) member(name string) *member {
-	if i := slices.IndexFunc(c.members, func(m *member) bool { return m.name == name }); i >= 0 {
+	i := slices.IndexFunc(c.members, func(m *member) bool { return m.name == name })
+	if i >= 0 {
 		return c.members[i]
 	}
 	return nil

@@ -208,7 +208,8 @@ func TestMisuseIsNamed(t *testing.T) {
 		r := &recorder{TB: t}
 		var wg sync.WaitGroup
 		wg.Go(func() { misuse(r) })
-		if wg.Wait(); !strings.Contains(r.said, want) {
+		wg.Wait()
+		if !strings.Contains(r.said, want) {
 			t.Errorf("got %q, want %q in it", r.said, want)
 		}
 	}

@@ -80,7 +80,8 @@ func (c *Cluster) open(m *member, b *boot, listen string) (*commit.Node, error) 
 	}
 	for _, peer := range c.members {
 		// A stateless member remembers no addresses, so it needs those that are down too.
-		if peer.boot != nil && (!peer.boot.crashed.Load() || m.stateless && !peer.stateless) {
+		neededIfDown := m.stateless && !peer.stateless
+		if peer.boot != nil && (neededIfDown || !peer.boot.crashed.Load()) {
 			cfg.Peers = append(cfg.Peers, peer.addr)
 		}
 	}
@@ -145,7 +146,8 @@ func (c *Cluster) crash(members []*member) error {
 
 func (b *boot) closeResources() (err error) {
 	for name, r := range b.resources {
-		if cause := closeResource(r); cause != nil {
+		cause := closeResource(r)
+		if cause != nil {
 			err = errors.Join(err, fmt.Errorf("closing resource %q: %w", name, cause))
 		}
 	}

@@ -38,7 +38,8 @@ type replica struct {
 
 func try(s Subject[commit.Resource], check func(*trial)) error {
 	t := &trial{subject: s, boot: rand.Uint64(), seq: new(atomic.Uint64)}
-	if t.addReplica(); t.err == nil {
+	t.addReplica()
+	if t.err == nil {
 		check(t)
 	}
 	failure := t.err
@@ -58,7 +59,8 @@ func try(s Subject[commit.Resource], check func(*trial)) error {
 // addReplica opens the subject on an empty directory, and turns to it.
 func (t *trial) addReplica() *replica {
 	dir, err := os.MkdirTemp("", "nbac-conformance-")
-	t.replica, t.err = &replica{dir: dir, log: rand.Uint64()}, cmp.Or(t.err, err)
+	t.replica = &replica{dir: dir, log: rand.Uint64()}
+	t.err = cmp.Or(t.err, err)
 	t.replicas = append(t.replicas, t.replica)
 	t.restart()
 	return t.replica
@@ -71,7 +73,8 @@ func bounded(what string, call func() error) error {
 	done := make(chan error, 1)
 	go func() {
 		defer func() {
-			if p := recover(); p != nil {
+			p := recover()
+			if p != nil {
 				done <- fmt.Errorf("panic: %v\n%s", p, debug.Stack())
 			}
 		}()
@@ -128,7 +131,8 @@ func (t *trial) require(ok bool, format string, args ...any) {
 }
 
 func (t *trial) close() {
-	if r := t.resource; r != nil && t.err == nil {
+	r := t.resource
+	if r != nil && t.err == nil {
 		t.resource = nil
 		t.must("Close", func(context.Context) error { return closeResource(r) })
 	}
@@ -240,7 +244,8 @@ func (t *trial) expectLocked(name, when string) {
 	rival := t.begin()
 	err := attempt(lockTimeout, func(ctx context.Context) (err error) {
 		b := rival
-		if b.Payload, err = t.subject.Write(ctx, t.resource, b.Tx, t.qualify(name), "rival"); err != nil {
+		b.Payload, err = t.subject.Write(ctx, t.resource, b.Tx, t.qualify(name), "rival")
+		if err != nil {
 			return err
 		}
 		return t.resource.Prepare(ctx, b)

@@ -20,7 +20,8 @@ func (c *Cluster) Outcome(id commit.ID, names ...string) commit.Outcome {
 	for _, m := range chosen {
 		var o commit.Outcome
 		c.await(fmt.Sprintf("the outcome of %v at node %q", id, m.name), func(ctx context.Context) (err error) {
-			if o, err = m.boot.node.Outcome(ctx, id); err == nil && o != commit.Committed && o != commit.Aborted {
+			o, err = m.boot.node.Outcome(ctx, id)
+			if err == nil && o != commit.Committed && o != commit.Aborted {
 				err = fmt.Errorf("it is %v", o)
 			}
 			return err
@@ -81,7 +82,8 @@ func (c *Cluster) adopted(adopters []*member, matters func(commit.ID) bool) erro
 			continue
 		}
 		away := func(m *member) bool { return c.apart(decider.name, m.name) }
-		near, able := slices.DeleteFunc(c.running(), away), slices.DeleteFunc(slices.Clone(adopters), away)
+		near := slices.DeleteFunc(c.running(), away)
+		able := slices.DeleteFunc(slices.Clone(adopters), away)
 		noAdopter := func(resource string) bool {
 			return resource != commit.NoOp && !slices.ContainsFunc(able, func(m *member) bool {
 				_, ok := m.boot.resources[resource].(commit.Adoptable)
@@ -91,7 +93,9 @@ func (c *Cluster) adopted(adopters []*member, matters func(commit.ID) bool) erro
 		for _, tx := range decider.boot.node.Status().Transactions {
 			for _, p := range tx.Members {
 				lost := p.Stateless && !slices.ContainsFunc(near, func(m *member) bool { return m.boot.log == p.Log })
-				if matters(tx.ID) && lost && len(p.Resources) > 0 && !p.Done && !slices.ContainsFunc(p.Resources, noAdopter) {
+				unfinished := len(p.Resources) > 0 && !p.Done
+				adoptable := lost && !slices.ContainsFunc(p.Resources, noAdopter)
+				if matters(tx.ID) && unfinished && adoptable {
 					return fmt.Errorf("node %q waits for the branches of %q in %v to be adopted", decider.name, p.Name, tx.ID)
 				}
 			}
@@ -126,7 +130,8 @@ func (c *Cluster) await(what string, done func(context.Context) error) {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	for err := done(ctx); err != nil; err = done(ctx) {
-		if time.Sleep(5 * time.Millisecond); ctx.Err() != nil {
+		time.Sleep(5 * time.Millisecond)
+		if ctx.Err() != nil {
 			c.t.Fatalf("integration: waited %v for %s: %v", patience, what, err)
 		}
 	}

@@ -38,7 +38,8 @@ func (s *server) forward(ctx context.Context, addr, method string, req any) (any
 	var header, trailer metadata.MD
 	reply := replyOf(method)
 	err = conn.Invoke(metadata.NewOutgoingContext(ctx, theirs(md)), method, req, reply, grpc.Header(&header), grpc.Trailer(&trailer))
-	_, _ = grpc.SetHeader(ctx, theirs(header)), grpc.SetTrailer(ctx, theirs(trailer)) // the caller may have gone
+	_ = grpc.SetHeader(ctx, theirs(header)) // These two fail only if the caller has gone.
+	_ = grpc.SetTrailer(ctx, theirs(trailer))
 	if err != nil {
 		return nil, err
 	}
@@ -53,7 +54,8 @@ func (s *server) connect(ctx context.Context, addr string) (*grpc.ClientConn, er
 		// The transaction holds locks while a silent replica is waited for.
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: time.Second}),
 	}
-	if p, ok := peer.FromContext(ctx); !ok || p.AuthInfo == nil || p.AuthInfo.AuthType() == "insecure" {
+	p, ok := peer.FromContext(ctx)
+	if !ok || p.AuthInfo == nil || p.AuthInfo.AuthType() == "insecure" {
 		options = append(options, grpc.WithTransportCredentials(insecure.NewCredentials()))
 	} else if len(s.dial) == 0 {
 		return nil, errors.New("passing a call on to it takes credentials: see grpctx.ForwardWith")
@@ -64,7 +66,9 @@ func (s *server) connect(ctx context.Context, addr string) (*grpc.ClientConn, er
 // theirs takes out the metadata that belongs to gRPC, or to this package.
 func theirs(md metadata.MD) metadata.MD {
 	for key := range md {
-		if strings.HasPrefix(key, ":") || strings.HasPrefix(key, "grpc-") || key == "content-type" || key == "content-length" || key == ackKey {
+		reserved := strings.HasPrefix(key, ":") || strings.HasPrefix(key, "grpc-")
+		ofBody := key == "content-type" || key == "content-length"
+		if reserved || ofBody || key == ackKey {
 			delete(md, key)
 		}
 	}
@@ -77,7 +81,8 @@ func replyOf(method string) any {
 	name := strings.ReplaceAll(strings.TrimPrefix(method, "/"), "/", ".")
 	found, _ := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(name))
 	if m, ok := found.(protoreflect.MethodDescriptor); ok {
-		if t, err := protoregistry.GlobalTypes.FindMessageByName(m.Output().FullName()); err == nil {
+		t, err := protoregistry.GlobalTypes.FindMessageByName(m.Output().FullName())
+		if err == nil {
 			return t.New().Interface()
 		}
 	}

@@ -136,7 +136,8 @@ func (s *server) isOptional(method string) bool {
 }
 
 func (s *server) addr(ctx context.Context) string {
-	if p, ok := peer.FromContext(ctx); ok && p.LocalAddr != nil && s.advertise == "" {
+	p, ok := peer.FromContext(ctx)
+	if ok && p.LocalAddr != nil && s.advertise == "" {
 		return p.LocalAddr.String()
 	}
 	return s.advertise

@@ -37,7 +37,8 @@ func spoiling(route *fleet.Route, spoil func(*http.Response) error) *fleet.Route
 func forging(route *fleet.Route, forge func(ticket string) string) *fleet.Route {
 	route.Tamper = func(req *Request, send sender) (*http.Response, error) {
 		ticket := forge(req.Header.Get("Nbac-Tx"))
-		if req.Header.Del("Nbac-Tx"); ticket != "" {
+		req.Header.Del("Nbac-Tx")
+		if ticket != "" {
 			req.Header.Set("Nbac-Tx", ticket)
 		}
 		return send(req)

@@ -228,7 +228,8 @@ func (r *response) finish() {
 		return
 	}
 	r.WriteHeader(http.StatusOK)
-	status, words := r.status, statusWords(r.status)
+	status := r.status
+	words := statusWords(r.status)
 	if r.rpc != nil && status == http.StatusOK {
 		status, words = r.rpc.status(r.Header())
 	}

@@ -18,12 +18,15 @@ type order struct {
 
 // readOrder answers a bad request itself.
 func readOrder(w http.ResponseWriter, r *http.Request) (o order, ok bool) {
-	if err := json.NewDecoder(r.Body).Decode(&o); err != nil || !isName(o.Key) || !isName(o.Item) || o.Quantity < 1 {
+	err := json.NewDecoder(r.Body).Decode(&o)
+	if err != nil || !o.valid() {
 		http.Error(w, `want JSON such as {"key": "any unique text", "item": "teapot", "quantity": 1}`, http.StatusBadRequest)
 		return o, false
 	}
 	return o, true
 }
+
+func (o order) valid() bool { return isName(o.Key) && isName(o.Item) && o.Quantity >= 1 }
 
 func isName(s string) bool { return s != "" && len(s) <= 200 && !strings.Contains(s, "\x00") }
 

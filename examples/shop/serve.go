@@ -46,7 +46,8 @@ func parseSettings(command string, args []string) (s settings, err error) {
 		need(&s.dir, "dir", "the `DIR` for its log")
 	} else {
 		flags.StringVar(&s.http, "http", "127.0.0.1:0", "the `HOST:PORT` to serve at")
-		s.dsn, required["the database's DSN, in SHOP_DSN,"] = os.Getenv("SHOP_DSN"), &s.dsn
+		s.dsn = os.Getenv("SHOP_DSN")
+		required["the database's DSN, in SHOP_DSN,"] = &s.dsn
 	}
 	if command == "orders" {
 		need(&s.stock, "stock", "the stock service's `URL`")
@@ -63,7 +64,8 @@ func parseSettings(command string, args []string) (s settings, err error) {
 			err = errors.Join(err, fmt.Errorf("%s is required", name))
 		}
 	}
-	if text := os.Getenv("NBAC_SECRET"); text != "" && err == nil {
+	text := os.Getenv("NBAC_SECRET")
+	if text != "" && err == nil {
 		s.secret, s.accept, err = commit.ParseSecrets([]byte(text))
 	}
 	return s, err

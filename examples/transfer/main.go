@@ -32,7 +32,8 @@ func main() {
 	listen := flag.String("listen", "127.0.0.1:0", "the node's `address`")
 	peers := flag.String("peers", "", "the `addresses` of two witnesses, between commas, with their secret in NBAC_SECRET")
 	flag.Parse()
-	*pgDSN, *myDSN = cmp.Or(*pgDSN, os.Getenv("NBAC_POSTGRES")), cmp.Or(*myDSN, os.Getenv("NBAC_MYSQL"))
+	*pgDSN = cmp.Or(*pgDSN, os.Getenv("NBAC_POSTGRES"))
+	*myDSN = cmp.Or(*myDSN, os.Getenv("NBAC_MYSQL"))
 	if *pgDSN == "" || *myDSN == "" || flag.NArg() > 0 {
 		fmt.Fprintln(os.Stderr, "transfer: give both --postgres and --mysql, and only flags")
 		flag.Usage()
@@ -45,7 +46,8 @@ func main() {
 	if *peers != "" {
 		cfg.Peers = strings.Split(*peers, ",")
 	}
-	if secret := os.Getenv("NBAC_SECRET"); secret != "" {
+	secret := os.Getenv("NBAC_SECRET")
+	if secret != "" {
 		cfg.Secret, cfg.AcceptSecrets, err = commit.ParseSecrets([]byte(secret))
 	}
 	if err == nil {
@@ -70,18 +72,21 @@ func run(cfg commit.Config, pgDSN, myDSN string, amount int64) (err error) {
 	defer cancel()
 
 	var b bank
-	if b.pg, err = postgres.Open(ctx, pgDSN, postgres.Options{}); err != nil {
+	b.pg, err = postgres.Open(ctx, pgDSN, postgres.Options{})
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, b.pg.Close()) }()
-	if b.my, err = mysql.Open(ctx, myDSN, mysql.Options{}); err != nil {
+	b.my, err = mysql.Open(ctx, myDSN, mysql.Options{})
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, b.my.Close()) }()
 
 	// The node comes before any SQL: it releases what a crashed run left locked.
 	cfg.Resources = map[string]commit.Resource{"postgres": b.pg, "mysql": b.my}
-	if b.node, err = commit.Open(cfg); err != nil {
+	b.node, err = commit.Open(cfg)
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, b.node.Close()) }()

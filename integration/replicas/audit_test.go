@@ -61,7 +61,8 @@ func (c *cluster) checkBooks() (committed map[int]bool, faults []error) {
 		entries[b] = read(b, "SELECT transfer, amount FROM entries")
 		sums := read(b, "SELECT account, SUM(amount) FROM entries GROUP BY account")
 		for account, balance := range read(b, "SELECT id, balance FROM accounts") {
-			if total += balance; balance != sums[account] {
+			total += balance
+			if balance != sums[account] {
 				faults = append(faults, fmt.Errorf("account %d of %s has %d, and entries for %d", account, b.resource, balance, sums[account]))
 			}
 		}

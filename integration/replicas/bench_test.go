@@ -118,7 +118,8 @@ func (c *cluster) timeLocks(victims []*member, strike func()) map[string]time.Du
 	waiters.Wait()
 	times := make(map[string]time.Duration)
 	for name, at := range freed {
-		if times[name] = at.Sub(began); at.Before(began) {
+		times[name] = at.Sub(began)
+		if at.Before(began) {
 			c.t.Fatalf("the rows of %s were free before the fault", name)
 		}
 	}

@@ -47,7 +47,8 @@ func installed(t testing.TB) []*sqltest.Kind {
 	kinds := []*sqltest.Kind{sqltest.Postgres, sqltest.MariaDB}
 	sqltest.Need(t, kinds...)
 	mysql := &optional{TB: t}
-	if sqltest.Need(mysql, sqltest.MySQL); !mysql.missing {
+	sqltest.Need(mysql, sqltest.MySQL)
+	if !mysql.missing {
 		kinds = append(kinds, sqltest.MySQL)
 	}
 	return kinds

@@ -157,7 +157,8 @@ func get[T any](c *cluster, m *member, route string) (v T, _ error) {
 		return v, err
 	}
 	body, err := io.ReadAll(resp.Body)
-	if err = errors.Join(err, resp.Body.Close()); err != nil || resp.StatusCode != http.StatusOK {
+	err = errors.Join(err, resp.Body.Close())
+	if err != nil || resp.StatusCode != http.StatusOK {
 		return v, errors.Join(err, fmt.Errorf("%s answers %s: %s", m.name, resp.Status, body))
 	}
 	err = json.Unmarshal(body, &v)

@@ -32,7 +32,8 @@ func TestWaitAndOutcomeOutliveEveryReplica(t *testing.T) {
 	<-waiting.ended
 	for _, b := range c.books {
 		entries, err := pairs(b.DB, "SELECT transfer, amount FROM entries")
-		if c.must(err); entries[waiting.number] == 0 || waiting.told != commit.Committed {
+		c.must(err)
+		if entries[waiting.number] == 0 || waiting.told != commit.Committed {
 			t.Errorf("Wait has returned, and %s has %d for %v", b.resource, entries[waiting.number], waiting)
 		}
 	}

@@ -103,7 +103,8 @@ func (s *soak) client(dice *rand.Rand, dawdles bool) {
 				x.Legs[i].Node = commit.Anywhere
 			}
 		}
-		if s.send(x); x.told == commit.Committed {
+		s.send(x)
+		if x.told == commit.Committed {
 			s.commits.Add(1)
 			time.Sleep(10 * time.Millisecond)
 		} else {
@@ -159,7 +160,8 @@ func (s *soak) strikeWitness(w *member, kind string) fault {
 		w.Restart()
 		s.await("serving", func(status) bool { return true }, w) // and so heeds SIGTERM
 	}
-	switch s.faults["witness "+kind]++; kind {
+	s.faults["witness "+kind]++
+	switch kind {
 	case "killed":
 		w.Kill()
 		return fault{mend: restart}
@@ -170,7 +172,8 @@ func (s *soak) strikeWitness(w *member, kind string) fault {
 	// Witnesses are deployed one at a time, as a StatefulSet is.
 	replace := s.dice.IntN(4) == 0
 	return fault{drains: true, mend: func() {
-		if s.drain(w); replace {
+		s.drain(w)
+		if replace {
 			s.faults["witness given a new log"]++
 			s.wipe(w)
 		}
@@ -182,7 +185,8 @@ func (s *soak) strikeWitness(w *member, kind string) fault {
 func (s *soak) strikeTeller(desk *atomic.Pointer[member], kind string) fault {
 	m := desk.Load()
 	replace := func() { desk.Store(s.launch(m.book)) }
-	switch s.faults["replica "+kind]++; kind {
+	s.faults["replica "+kind]++
+	switch kind {
 	case "killed":
 		m.Kill()
 		return fault{mend: replace}
@@ -197,7 +201,8 @@ func (s *soak) strikeTeller(desk *atomic.Pointer[member], kind string) fault {
 
 func (s *soak) strikeServer(db *sqltest.Server, kind string) fault {
 	restart := func() { db.Restart(s.t) }
-	switch s.faults["database "+kind]++; kind {
+	s.faults["database "+kind]++
+	switch kind {
 	case "killed":
 		db.Kill()
 		return fault{mend: restart}

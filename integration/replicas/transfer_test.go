@@ -71,7 +71,8 @@ func (c *cluster) send(x *transfer) {
 	defer resp.Body.Close() //nolint:errcheck // it has only been read
 	var r reply
 	for d := json.NewDecoder(resp.Body); d.Decode(&r) == nil; begun() {
-		if x.told, x.why = r.Outcome, r.Error; x.id != r.ID {
+		x.told, x.why = r.Outcome, r.Error
+		if x.id != r.ID {
 			x.id = r.ID
 		}
 	}
@@ -82,7 +83,8 @@ func (c *cluster) commitOne(origin *member, o order, tellers ...*member) (x *tra
 	c.t.Helper()
 	proctest.Eventually(c.t, func() error {
 		x = c.newTransfer(origin, o, tellers...)
-		if c.send(x); x.told != commit.Committed {
+		c.send(x)
+		if x.told != commit.Committed {
 			return errors.New(x.String())
 		}
 		return nil

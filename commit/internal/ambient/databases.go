@@ -94,7 +94,8 @@ func (h *Host) RemoveDatabase(resource string, db Database) {
 
 // RetireDatabase says that a resource is being removed, if it is a database.
 func (h *Host) RetireDatabase(resource string) {
-	if db := h.database(resource); db != nil {
+	db := h.database(resource)
+	if db != nil {
 		db.Retire()
 	}
 }

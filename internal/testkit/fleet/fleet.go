@@ -91,7 +91,8 @@ func New(t testing.TB, k *sqltest.Kind, o Options) *Fleet {
 	for i := range 3 {
 		f.Witnesses = append(f.Witnesses, f.open(t, commit.Config{Name: fmt.Sprint("w", i), Dir: t.TempDir()}))
 	}
-	f.Orders, f.Stock = f.Service(t, "orders", o), f.Service(t, "stock", o)
+	f.Orders = f.Service(t, "orders", o)
+	f.Stock = f.Service(t, "stock", o)
 	return f
 }
 

@@ -34,7 +34,8 @@ func audit(ctx context.Context, c *customers, orders, stock *service) error {
 		keys []string
 	}{{"orders", placed}, {"reservations", reserved}, {"events", c.heard()}} {
 		fmt.Printf("  %-13s %d\n", list.name, len(list.keys))
-		if slices.Sort(list.keys); !slices.Equal(list.keys, told) {
+		slices.Sort(list.keys)
+		if !slices.Equal(list.keys, told) {
 			return fmt.Errorf("the audit failed: the %s are not those of the orders that customers were told of", list.name)
 		}
 	}

@@ -43,7 +43,8 @@ func (c *cluster) start(ctx context.Context, dsn string, args ...string) (*proce
 	}
 	defer func() { _ = output.Close() }()
 	p := &process{cmd: exec.CommandContext(ctx, self, append(args, "--peers", strings.Join(c.witnesses, ","))...)}
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), "NBAC_SECRET="+c.secret, "SHOP_DSN="+dsn), output
+	p.cmd.Env = append(os.Environ(), "NBAC_SECRET="+c.secret, "SHOP_DSN="+dsn)
+	p.cmd.Stderr = output
 	stdout, err := p.cmd.StdoutPipe()
 	if err == nil {
 		err = p.cmd.Start()

@@ -37,7 +37,8 @@ func Run(ctx context.Context, args []string) error {
 		}
 		fmt.Println("Starting a throwaway PostgreSQL server.")
 		var stop func()
-		if *dsn, stop, err = startPostgres(ctx, bin); err != nil {
+		*dsn, stop, err = startPostgres(ctx, bin)
+		if err != nil {
 			return err
 		}
 		defer stop()
@@ -64,11 +65,13 @@ func play(ctx context.Context, c *cluster, ordersDSN, stockDSN string) (err erro
 	s := shop{cluster: c, customers: &customers{run: rand.Text()[:8] + "-", events: make(map[string]bool)}}
 	broker := httptest.NewServer(s.customers)
 	defer broker.Close()
-	if s.stock, err = newService(stockDSN, "stock"); err != nil {
+	s.stock, err = newService(stockDSN, "stock")
+	if err != nil {
 		return err
 	}
 	defer s.stock.close()
-	if s.orders, err = newService(ordersDSN, "orders", "--stock", s.stock.URL, "--events", broker.URL); err != nil {
+	s.orders, err = newService(ordersDSN, "orders", "--stock", s.stock.URL, "--events", broker.URL)
+	if err != nil {
 		return err
 	}
 	defer s.orders.close()
@@ -96,10 +99,12 @@ func play(ctx context.Context, c *cluster, ordersDSN, stockDSN string) (err erro
 	for range 8 {
 		shoppers.Go(func() { s.customers.shop(ctx, s.orders.URL) })
 	}
-	if err = s.crash(ctx, survivors); err == nil {
+	err = s.crash(ctx, survivors)
+	if err == nil {
 		err = s.customers.await(ctx, 100)
 	}
-	if s.customers.stop.Store(true); err != nil {
+	s.customers.stop.Store(true)
+	if err != nil {
 		return err
 	}
 	shoppers.Wait()
@@ -111,7 +116,8 @@ func play(ctx context.Context, c *cluster, ordersDSN, stockDSN string) (err erro
 type pair struct{ orders, stock *process }
 
 func (s shop) startPair(ctx context.Context) (p pair, err error) {
-	if p.stock, err = s.cluster.startReplica(ctx, s.stock); err == nil {
+	p.stock, err = s.cluster.startReplica(ctx, s.stock)
+	if err == nil {
 		p.orders, err = s.cluster.startReplica(ctx, s.orders)
 	}
 	return p, err
@@ -120,7 +126,8 @@ func (s shop) startPair(ctx context.Context) (p pair, err error) {
 func (s shop) route(pairs ...pair) {
 	var orders, stock []*process
 	for _, p := range pairs {
-		orders, stock = append(orders, p.orders), append(stock, p.stock)
+		orders = append(orders, p.orders)
+		stock = append(stock, p.stock)
 	}
 	s.orders.route(orders...)
 	s.stock.route(stock...)
@@ -155,7 +162,8 @@ func (s shop) crash(ctx context.Context, survivors pair) error {
 		killed := time.Now()
 		kill(victims.orders, victims.stock)
 		left, err := prepared(ctx, s.orders, s.stock)
-		if s.route(survivors); err != nil {
+		s.route(survivors)
+		if err != nil {
 			return err
 		}
 		if len(left) == 0 {

@@ -18,7 +18,8 @@ func findPostgres() (string, error) {
 	places, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // Debian keeps them off the path
 	slices.Reverse(places)
 	for _, place := range append([]string{"initdb"}, places...) {
-		if path, err := exec.LookPath(place); err == nil {
+		path, err := exec.LookPath(place)
+		if err == nil {
 			return filepath.Dir(path), nil
 		}
 	}
@@ -32,10 +33,13 @@ func startPostgres(ctx context.Context, bin string) (dsn string, stop func(), er
 	if err != nil {
 		return "", nil, err
 	}
-	data, password, passwordFile := filepath.Join(dir, "data"), rand.Text(), filepath.Join(dir, "password")
+	data := filepath.Join(dir, "data")
+	passwordFile := filepath.Join(dir, "password")
+	password := rand.Text()
 	run := func(ctx context.Context, program string, args ...string) error {
 		cmd := exec.CommandContext(ctx, filepath.Join(bin, program), append([]string{"-D", data}, args...)...)
-		cmd.Dir, cmd.Env = dir, append(os.Environ(), "LC_ALL=C")
+		cmd.Dir = dir
+		cmd.Env = append(os.Environ(), "LC_ALL=C")
 		if err := dropRoot(cmd, dir, passwordFile); err != nil {
 			return err
 		}

@@ -34,7 +34,8 @@ func newService(dsn string, args ...string) (*service, error) {
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			s.turn++
-			r.Out.URL.Scheme, r.Out.URL.Host = "http", s.replicas[s.turn%len(s.replicas)].addr
+			r.Out.URL.Scheme = "http"
+			r.Out.URL.Host = s.replicas[s.turn%len(s.replicas)].addr
 		},
 		ErrorHandler: func(w http.ResponseWriter, _ *http.Request, _ error) { w.WriteHeader(http.StatusBadGateway) },
 	})
