@@ -1,6 +1,7 @@
 package mysql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"fmt"
@@ -28,15 +29,15 @@ func (f facts) xid(n sqlbranch.Name) string {
 	return fmt.Sprintf("'%s','%s%s',%d", n.Key, f.scope, n.Session, formatID)
 }
 
-func (db *database) Begin(ctx context.Context, name sqlbranch.Name, lockWait time.Duration) (sqlbranch.Transaction[*Tx], error) {
+func (db *database) Begin(ctx context.Context, name sqlbranch.Name, terms sqlbranch.Terms) (sqlbranch.Transaction[*Tx], error) {
 	c, err := take(context.WithValue(ctx, claiming{}, true), db.work)
 	if err != nil {
 		return nil, err
 	}
-	t := &transaction{db, name, c, c.xid(name)}
-	err = c.driver.setClaim(ctx, claim{name.Member(), name.IdleLimit(db.expiry), lockWait})
-	if err == nil && db.isolation != sql.LevelDefault {
-		err = c.exec(ctx, "SET TRANSACTION ISOLATION LEVEL "+db.isolation.String())
+	t := &transaction{db: db, name: name, conn: c, xid: c.xid(name), isolation: cmp.Or(terms.Isolation, db.isolation)}
+	err = c.driver.setClaim(ctx, claim{name.Member(), name.IdleLimit(db.expiry), terms.LockWait})
+	if err == nil && t.isolation != sql.LevelDefault {
+		err = c.exec(ctx, "SET TRANSACTION ISOLATION LEVEL "+t.isolation.String())
 	}
 	if err == nil {
 		err = c.exec(ctx, "XA START "+t.xid)
@@ -137,6 +138,18 @@ func (db *database) kill(lock string) {
 	if c.QueryRowContext(ctx, "SELECT IS_USED_LOCK('"+lock+"')").Scan(&id) == nil && id.Valid {
 		_ = c.exec(ctx, fmt.Sprint("KILL ", id.V)) // it may have ended since
 	}
+}
+
+func (db *database) Wake(ctx context.Context) {
+	c, err := take(ctx, db.finishing)
+	if err == nil {
+		c.release()
+	}
+}
+
+func (db *database) Rest() {
+	db.finishing.SetMaxIdleConns(0)
+	db.finishing.SetMaxIdleConns(finishingConnections)
 }
 
 // PoolSize asks each time, since users may set it.

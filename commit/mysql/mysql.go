@@ -43,8 +43,14 @@ type Options struct {
 	LockTimeout time.Duration
 
 	// Isolation is the level of all work, at a round trip for each branch. The
-	// default is the connection's.
+	// default is the connection's. [commit.WithIsolation] overrides it.
 	Isolation sql.IsolationLevel
+
+	// Strict refuses a write through [Resource.SQL] unless its context carries a
+	// transaction, or comes from [commit.Detach]. Without it, a statement that has
+	// lost its context commits at once, whatever becomes of the transaction.
+	// Reads pass.
+	Strict bool
 }
 
 // Resource is one database, for [commit.Config.Resources]. It is
@@ -57,6 +63,9 @@ type Resource struct {
 }
 
 type face = sqlbranch.Face
+
+// levels are the isolation levels that the servers have.
+var levels = []sql.IsolationLevel{sql.LevelReadUncommitted, sql.LevelReadCommitted, sql.LevelRepeatableRead, sql.LevelSerializable}
 
 // Open is [New] for a URL, such as "mysql://user:password@host:3306/database",
 // or for the driver's own form, "user:password@tcp(host:3306)/database".
@@ -82,24 +91,30 @@ func New(ctx context.Context, c driver.Connector, o Options) (*Resource, error) 
 	if c == nil {
 		return nil, errors.New("mysql: the connector is nil")
 	}
-	if !slices.Contains([]sql.IsolationLevel{
-		sql.LevelDefault, sql.LevelReadUncommitted, sql.LevelReadCommitted, sql.LevelRepeatableRead, sql.LevelSerializable,
-	}, o.Isolation) {
+	if o.Isolation != sql.LevelDefault && !slices.Contains(levels, o.Isolation) {
 		return nil, fmt.Errorf("mysql: the Isolation is %v, which the server does not have", o.Isolation)
 	}
 	db := &database{connector: &connector{Connector: c}, isolation: o.Isolation, expiry: o.Expiry}
-	db.work, db.finishing = openPool(db.connector, 16), openPool(db.connector, 8)
+	db.work = openPool(db.connector, workConnections)
+	db.finishing = openPool(db.connector, finishingConnections)
 	branches, err := sqlbranch.New(ctx, db, sqlbranch.Options[*Tx]{Apply: o.Apply, Expiry: o.Expiry, LockTimeout: o.LockTimeout})
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
-	return &Resource{branches, branches, db.work, openSQL(db, branches)}, nil
+	return &Resource{branches, branches, db.work, openSQL(db, branches, o.Strict)}, nil
 }
+
+// The sizes of the pools.
+const (
+	workConnections      = 16
+	finishingConnections = 8
+)
 
 func openPool(c *connector, size int) *sql.DB {
 	pool := sql.OpenDB(c)
 	pool.SetMaxOpenConns(size)
 	pool.SetMaxIdleConns(size)
+	pool.SetConnMaxIdleTime(sqlbranch.IdleTime)
 	return pool
 }
 
@@ -116,7 +131,7 @@ func (r *Resource) Work(ctx context.Context, id commit.ID, work func(ctx context
 }
 
 // DB returns the pool for work, which ordinary queries can share. It has up to
-// 16 connections unless it is told otherwise.
+// 16 connections, and closes those that have been idle for 30 s, unless it is told otherwise.
 func (r *Resource) DB() *sql.DB { return r.db }
 
 // Close rolls back interactive work and closes both pools. Close the node

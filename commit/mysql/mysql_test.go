@@ -264,7 +264,10 @@ func TestCloseSucceedsOverDeadConnections(t *testing.T) {
 		sqltest.Must(t, err)
 		sqltest.Must(t, r.DB().Ping())
 		for len(sockets) > 0 {
-			sqltest.Must(t, (<-sockets).(interface{ CloseWrite() error }).CloseWrite())
+			err := (<-sockets).(interface{ CloseWrite() error }).CloseWrite()
+			if !errors.Is(err, net.ErrClosed) { // The resource has closed the one with which it checked the server.
+				sqltest.Must(t, err)
+			}
 		}
 		sqltest.Must(t, r.Close())
 	})

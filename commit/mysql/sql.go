@@ -5,11 +5,12 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"reflect"
-	"strings"
 
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
 	"github.com/nbac/nbac/commit/internal/sqlhandle"
+	"github.com/nbac/nbac/commit/internal/sqltext"
 )
 
 // SQL returns the database for database/sql, sqlx, GORM and the like. A
@@ -20,31 +21,26 @@ import (
 // closed with the resource.
 func (r *Resource) SQL() *sql.DB { return r.sql }
 
-func openSQL(db *database, branches *sqlbranch.Resource[*Tx]) *sql.DB {
+func openSQL(db *database, branches *sqlbranch.Resource[*Tx], strict bool) *sql.DB {
 	return sqlhandle.Open(sqlhandle.Backend{
 		Take: branches.Take,
 		Borrow: func(ctx context.Context) (sqlhandle.Borrowed, error) {
-			c, err := take(ctx, db.work)
+			var c connection
+			err := branches.Acquire(ctx, func(ctx context.Context) (err error) {
+				c, err = take(ctx, db.work)
+				return err
+			})
 			if err != nil {
 				return nil, err
 			}
 			return stdConn{c.driver, c}, nil
 		},
-		Isolation: func(ctx context.Context, c sqlbranch.Conn) (sql.IsolationLevel, error) {
-			if db.isolation != sql.LevelDefault {
-				return db.isolation, nil
-			}
-			// The variable's name depends on the version.
-			row, err := c.(stdConn).row(ctx, "SHOW SESSION VARIABLES WHERE Variable_name IN ('tx_isolation', 'transaction_isolation')")
-			for level := sql.LevelSerializable; err == nil && level > sql.LevelDefault; level-- {
-				if strings.EqualFold(level.String(), strings.ReplaceAll(row[1], "-", " ")) {
-					return level, nil
-				}
-			}
-			return sql.LevelDefault, err
-		},
+		Read:   func(query string, _ []driver.NamedValue) *sqltext.Statement { return read(query) },
+		Strict: strict,
 	})
 }
+
+func read(query string) *sqltext.Statement { return sqltext.Read(sqltext.MySQL, query, nil) }
 
 // stdConn is the driver's side of a connection. Whoever took that from its pool
 // uses one side at a time.
@@ -53,13 +49,39 @@ type stdConn struct {
 	taken connection
 }
 
-func (t *transaction) Conn() sqlbranch.Branched { return stdConn{t.conn.driver, t.conn} }
+func (c stdConn) Return()                   { c.taken.release() }
+func (c stdConn) Drop()                     { c.taken.drop() }
+func (c stdConn) Heed(err error) error      { return c.connector.leaveReadOnly(err) }
+func (stdConn) RefusedWrite(err error) bool { return number(err) == erReadOnlyTransaction }
 
-func (c stdConn) Return()              { c.taken.release() }
-func (c stdConn) Heed(err error) error { return c.connector.leaveReadOnly(err) }
+// ForbidWrites makes the session read-only, since a procedure can end a
+// transaction and go on. A transaction that has begun cannot be made so. There it
+// lets the server's own functions pass, and refuses the rest.
+func (c stdConn) ForbidWrites(ctx context.Context, s *sqltext.Statement, inTx bool) (allow func() error, err error) {
+	if inTx {
+		return nil, c.refuseStoredRoutines(ctx, s.Calls)
+	}
+	if err := c.taken.exec(ctx, "SET SESSION TRANSACTION READ ONLY"); err != nil {
+		return nil, err
+	}
+	return func() error { return c.taken.exec(ctx, "SET SESSION TRANSACTION READ WRITE") }, nil
+}
 
-// Ended is never so: under XA, a server refuses whatever would commit.
-func (stdConn) Ended() bool { return false }
+func (c stdConn) refuseStoredRoutines(ctx context.Context, names []string) error {
+	for _, name := range names {
+		stored := name == sqltext.Unknown
+		if !stored {
+			const query = "SELECT COUNT(*) > 0 FROM information_schema.routines WHERE routine_name = ?"
+			if err := c.taken.QueryRowContext(ctx, query, name).Scan(&stored); err != nil {
+				return err
+			}
+		}
+		if stored {
+			return fmt.Errorf("%w (a stored routine in a sql.Tx counts as a write)", sqlbranch.ErrLostContext)
+		}
+	}
+	return nil
+}
 
 func (c stdConn) Describe(ctx context.Context, query string) error {
 	s, err := c.PrepareContext(ctx, query)
@@ -69,13 +91,14 @@ func (c stdConn) Describe(ctx context.Context, query string) error {
 	return s.Close()
 }
 
-// ExecContext prepares a statement if the driver asks for that, as it does when
+// Execute prepares a statement if the driver asks for that, as it does when
 // there are arguments.
-func (c stdConn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	if result, err := c.greeted.ExecContext(ctx, query, args); !errors.Is(err, driver.ErrSkip) {
+func (c stdConn) Execute(ctx context.Context, statement *sqltext.Statement, args []driver.NamedValue) (driver.Result, error) {
+	result, err := c.ExecContext(ctx, statement.Text, args)
+	if !errors.Is(err, driver.ErrSkip) {
 		return result, err
 	}
-	s, err := c.PrepareContext(ctx, query)
+	s, err := c.prepareFor(ctx, statement, args)
 	if err != nil {
 		return nil, err
 	}
@@ -83,15 +106,30 @@ func (c stdConn) ExecContext(ctx context.Context, query string, args []driver.Na
 	return s.(driver.StmtExecContext).ExecContext(ctx, args)
 }
 
-func (c stdConn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	if rows, err := c.greeted.QueryContext(ctx, query, args); !errors.Is(err, driver.ErrSkip) {
-		return rows, err
-	}
-	s, err := c.PrepareContext(ctx, query)
+// prepareFor counts the arguments, as database/sql does for the real driver.
+func (c stdConn) prepareFor(ctx context.Context, statement *sqltext.Statement, args []driver.NamedValue) (driver.Stmt, error) {
+	s, err := c.PrepareContext(ctx, statement.Text)
 	if err != nil {
 		return nil, err
 	}
-	rows, err := s.(driver.StmtQueryContext).QueryContext(ctx, args)
+	want := s.NumInput()
+	if want >= 0 && want != len(args) {
+		_ = s.Close() // A broken connection fails its next statement.
+		return nil, fmt.Errorf("sql: expected %d arguments, got %d", want, len(args))
+	}
+	return s, nil
+}
+
+func (c stdConn) Select(ctx context.Context, statement *sqltext.Statement, args []driver.NamedValue) (driver.Rows, error) {
+	rows, err := c.QueryContext(ctx, statement.Text, args)
+	if !errors.Is(err, driver.ErrSkip) {
+		return rows, err
+	}
+	s, err := c.prepareFor(ctx, statement, args)
+	if err != nil {
+		return nil, err
+	}
+	rows, err = s.(driver.StmtQueryContext).QueryContext(ctx, args)
 	if err != nil {
 		_ = s.Close() // the first error is the cause
 		return nil, err

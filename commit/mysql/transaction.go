@@ -15,11 +15,16 @@ type transaction struct {
 	name sqlbranch.Name
 	conn connection
 	xid  string
+
+	isolation     sql.IsolationLevel // It is the default if the transaction has the session's level.
+	residue       sqlbranch.Residue
+	readOnlyScope bool // A read-only BeginTx is open.
+	keepsLocks    bool // The release of a named lock has been put off until the outcome.
 }
 
 func (t *transaction) Run(ctx context.Context, work func(context.Context, *Tx) error) error {
 	ctx, cancel := context.WithCancel(ctx)
-	tx := &Tx{conn: t.conn.Conn, ctx: ctx}
+	tx := &Tx{conn: t.conn.Conn, ctx: ctx, residue: &t.residue}
 	defer tx.closeStatements()
 	defer cancel()
 	return t.db.connector.leaveReadOnly(work(ctx, tx))
@@ -64,13 +69,28 @@ func (t *transaction) Prepare(ctx context.Context) error {
 	if err == nil {
 		err = t.conn.checkWritable(ctx)
 	}
-	t.free(err)
+	if err == nil && t.conn.mariaDB && t.isolation != sql.LevelDefault {
+		// MariaDB keeps the level of a transaction that it has detached for the
+		// connection's next one. This ends nothing but that.
+		err = t.conn.exec(ctx, "ROLLBACK AND NO CHAIN NO RELEASE")
+	}
+	if err != nil || !t.keepsLocks {
+		t.free(err)
+	}
 	if leaky && err == nil {
 		t.db.leaks.note(t.name)
 	} else if leaky {
 		t.db.reportLeak(t.name)
 	}
 	return t.db.connector.leaveReadOnly(err)
+}
+
+// Sequel closes the connection that Prepare has kept for the sake of its locks.
+func (t *transaction) Sequel() sqlbranch.Sequel {
+	if !t.keepsLocks {
+		return nil
+	}
+	return func(context.Context, bool) { t.free(nil) }
 }
 
 func (t *transaction) Rollback(ctx context.Context) {
@@ -85,14 +105,26 @@ func (t *transaction) Rollback(ctx context.Context) {
 }
 
 // free gives the connection back to the pool only if it is known to be out of
-// the transaction.
+// the transaction, and its session is as it was.
 func (t *transaction) free(err error) {
-	if err == nil {
+	switch {
+	case err != nil:
+		t.conn.drop()
+		t.db.kill(t.conn.lock)
+	case t.residue.Any():
+		t.releaseLocks()
+		t.conn.drop()
+	default:
 		t.conn.release()
-		return
 	}
-	t.conn.drop()
-	t.db.kill(t.conn.lock)
+}
+
+// releaseLocks frees the session's named locks now. The server would do so only
+// some time after the connection has been closed.
+func (t *transaction) releaseLocks() {
+	ctx, cancel := context.WithTimeout(context.Background(), killTimeout)
+	defer cancel()
+	_ = t.conn.exec(ctx, "DO RELEASE_ALL_LOCKS()") // Closing the connection does as well.
 }
 
 // Tx runs statements in a branch's transaction. Its methods are those of
@@ -102,27 +134,32 @@ type Tx struct {
 	conn *sql.Conn
 	ctx  context.Context // ends with the function
 
-	mu         sync.Mutex
+	mu         sync.Mutex // It guards the rest.
+	residue    *sqlbranch.Residue
 	statements []*sql.Stmt
 }
 
 // ExecContext runs a statement that returns no rows.
 func (tx *Tx) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
+	tx.note(query)
 	return tx.conn.ExecContext(tx.bound(ctx), query, args...)
 }
 
 // QueryContext runs a query.
 func (tx *Tx) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	tx.note(query)
 	return tx.conn.QueryContext(tx.bound(ctx), query, args...)
 }
 
 // QueryRowContext runs a query for at most one row.
 func (tx *Tx) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+	tx.note(query)
 	return tx.conn.QueryRowContext(tx.bound(ctx), query, args...)
 }
 
 // PrepareContext makes a prepared statement, which lasts as long as tx.
 func (tx *Tx) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
+	tx.note(query)
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	s, err := tx.conn.PrepareContext(tx.bound(ctx), query)
@@ -130,6 +167,15 @@ func (tx *Tx) PrepareContext(ctx context.Context, query string) (*sql.Stmt, erro
 		tx.statements = append(tx.statements, s)
 	}
 	return s, err
+}
+
+// note records what a statement may leave in the session, unless tx has ended.
+func (tx *Tx) note(query string) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if tx.ctx.Err() == nil {
+		tx.residue.Note(read(query))
+	}
 }
 
 // bound makes a statement's context end with tx. Otherwise an abort could not

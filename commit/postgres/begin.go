@@ -1,11 +1,11 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -15,8 +15,8 @@ import (
 
 // Begin only takes a connection. BEGIN waits for the first statement, and goes
 // with it where pgx can send both at once.
-func (db *database) Begin(ctx context.Context, name sqlbranch.Name, lockWait time.Duration) (sqlbranch.Transaction[pgx.Tx], error) {
-	t := &transaction{db: db, name: name, lockWait: lockWait}
+func (db *database) Begin(ctx context.Context, name sqlbranch.Name, terms sqlbranch.Terms) (sqlbranch.Transaction[pgx.Tx], error) {
+	t := &transaction{db: db, name: name, lockWait: terms.LockWait, isolation: cmp.Or(levels[terms.Isolation], db.isolation)}
 	if err := t.connect(ctx); err != nil {
 		return nil, err
 	}
@@ -66,6 +66,7 @@ func (t *transaction) beginHere(ctx context.Context, then []string) (err error) 
 	}
 	begin := strings.Join(append(t.opening(), then...), "; ")
 	t.tx, err = t.conn.BeginTx(ctx, pgx.TxOptions{BeginQuery: begin, CommitQuery: t.closing()})
+	t.watch.begun(t.conn)
 	return err
 }
 
@@ -86,6 +87,7 @@ func (t *transaction) exec(ctx context.Context, query string, args []any) (tag p
 		}
 		tag, err = t.tx.Exec(ctx, query, args...)
 	}
+	t.watch.noteTag(tag)
 	switch {
 	case err != nil: // pgx forgets it too
 		delete(t.conn.openers, query)
@@ -121,6 +123,7 @@ func (t *transaction) beginWith(ctx context.Context, query string, args []any) (
 		t.tx = results.Tx()
 	}
 	err = results.Close()
+	t.watch.begun(t.conn)
 	return tag, err
 }
 
@@ -128,8 +131,8 @@ func (t *transaction) beginWith(ctx context.Context, query string, args []any) (
 // marks it for Disown. The settings end with it, and none takes a snapshot.
 func (t *transaction) opening() []string {
 	statements := append(make([]string, 0, 6), "BEGIN")
-	if t.db.isolation != "" {
-		statements[0] += " ISOLATION LEVEL " + string(t.db.isolation)
+	if t.isolation != "" {
+		statements[0] += " ISOLATION LEVEL " + string(t.isolation)
 	}
 	if limit := t.name.IdleLimit(t.db.expiry); t.conn.idleLimit == 0 || limit < t.conn.idleLimit {
 		// The second is for a server that is left sending rows, and so is not idle.
@@ -141,7 +144,9 @@ func (t *transaction) opening() []string {
 	}
 	const maxName = 63
 	mark := t.name.Member()
-	if own := t.conn.PgConn().ParameterStatus("application_name"); own != "" {
+	own := t.conn.applicationName()
+	t.watch.ownName = own
+	if own != "" {
 		mark = own[:min(len(own), maxName-len(mark)-1)] + " " + mark
 	}
 	return append(statements, "SET LOCAL application_name = "+pgx.Identifier{mark}.Sanitize())
@@ -155,11 +160,4 @@ func (t *transaction) closing() string {
 		return "SET CONSTRAINTS ALL IMMEDIATE; SET LOCAL role TO DEFAULT; " + prepare
 	}
 	return prepare
-}
-
-// closedTx returns a transaction whose every method fails.
-func closedTx() pgx.Tx {
-	var b pgx.Batch
-	b.BeginTx(pgx.TxOptions{})
-	return pgx.FailedBatchResults(&b, pgx.ErrTxClosed).Tx()
 }

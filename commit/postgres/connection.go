@@ -83,6 +83,9 @@ func take(ctx context.Context, pool *pgxpool.Pool) (connection, error) {
 	return connection{conn, f}, nil
 }
 
+// applicationName returns what the server last reported it to be.
+func (c connection) applicationName() string { return c.PgConn().ParameterStatus("application_name") }
+
 // identify names the database, alike on a primary and its standbys.
 func (c connection) identify(ctx context.Context) (string, error) {
 	err := c.QueryRow(ctx, "SELECT current_database() || ' of cluster ' || system_identifier FROM pg_control_system()", unnamed).Scan(&c.identity)

@@ -54,6 +54,28 @@ func leaveReadOnly(pool *pgxpool.Pool, err error) error {
 	return err
 }
 
+func (db *database) Wake(ctx context.Context) {
+	c, err := take(ctx, db.finishing)
+	if err == nil {
+		c.Release()
+	}
+}
+
+func (db *database) Rest() {
+	ctx, cancel := context.WithTimeout(context.Background(), tidyTimeout)
+	defer cancel()
+	for _, c := range db.finishing.AcquireAllIdle(ctx) {
+		_ = c.Conn().Close(ctx) // The socket is closed even if the goodbye fails.
+		c.Release()
+	}
+}
+
+// closeIdle has a pool close the connections that it has not used for a while.
+func closeIdle(cfg *pgxpool.Config) {
+	cfg.MaxConnIdleTime = min(cfg.MaxConnIdleTime, sqlbranch.IdleTime)
+	cfg.HealthCheckPeriod = min(cfg.HealthCheckPeriod, sqlbranch.IdleTime/6)
+}
+
 func (db *database) PoolSize() int { return int(db.size) }
 
 func (db *database) Log() *sqlbranch.Log { return &db.log }

@@ -18,6 +18,7 @@ const (
 	readOnlyTransaction   = "25006"
 	insufficientPrivilege = "42501"
 	undefinedObject       = "42704"
+	queryCanceled         = "57014"
 )
 
 // passing says whether a later try can get past a SQLSTATE, or else its class.
@@ -59,6 +60,8 @@ func (db *database) Temporary(err error) bool {
 	case protocolViolation:
 		fromPooler := server.Routine == ""
 		return fromPooler && !slices.ContainsFunc(refusals, func(words string) bool { return strings.Contains(server.Message, words) })
+	case queryCanceled:
+		return server.Routine != "CopyGetData" // There the client has given up a copy, for a bad row.
 	case featureNotSupported:
 		return server.Routine == "RevalidateCachedQuery" // a table has changed, and pgx now drops its plan
 	}

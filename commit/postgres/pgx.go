@@ -1,186 +1,139 @@
 package postgres
 
 import (
-	"bytes"
 	"context"
+	"database/sql/driver"
 	"errors"
-	"slices"
+	"fmt"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgtype"
+	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqltext"
 )
 
 // DB is the database for users of pgx, and for the code that sqlc makes for it.
 // A statement whose context carries the transaction of [commit.Node.Run] is
 // part of it, and any other runs on [Resource.Pool].
-type DB struct{ resource *Resource }
-
-// Pgx returns the database for users of pgx.
-func (r *Resource) Pgx() *DB { return &DB{r} }
-
-// Exec runs a statement.
-func (db *DB) Exec(ctx context.Context, query string, args ...any) (tag pgconn.CommandTag, err error) {
-	h, err := db.resource.branches.Take(ctx)
-	switch {
-	case err != nil:
-		return tag, err
-	case h == nil:
-		return db.resource.pool.Exec(ctx, query, args...)
-	}
-	err = h.Exec(ctx, func(ctx context.Context, c sqlbranch.Conn) (err error) {
-		tag, err = c.(branched).exec(ctx, query, args)
-		return err
-	})
-	return tag, err
+type DB struct {
+	pool     *pgxpool.Pool
+	branches *sqlbranch.Resource[pgx.Tx]
+	strict   bool
 }
 
-// CopyFrom inserts rows by the copy protocol, and returns how many.
-func (db *DB) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, from pgx.CopyFromSource) (count int64, err error) {
-	h, err := db.resource.branches.Take(ctx)
-	switch {
-	case err != nil:
-		return 0, err
-	case h == nil:
-		return db.resource.pool.CopyFrom(ctx, table, columns, from)
-	}
-	err = h.Exec(ctx, func(ctx context.Context, c sqlbranch.Conn) error {
-		c.(branched).t.reads.other = true
-		conn, err := c.(branched).begun(ctx)
-		if err == nil {
-			count, err = conn.CopyFrom(ctx, table, columns, from)
-		}
-		return err
-	})
-	return count, err
+// Pgx returns the database for users of pgx.
+func (r *Resource) Pgx() *DB { return r.pgx }
+
+// Exec runs a statement.
+func (db *DB) Exec(ctx context.Context, query string, args ...any) (pgconn.CommandTag, error) {
+	return route(db.route).exec(ctx, query, args)
 }
 
 // Query runs a query. In a transaction, other statements on this database wait
 // until its rows are closed.
 func (db *DB) Query(ctx context.Context, query string, args ...any) (pgx.Rows, error) {
-	h, err := db.resource.branches.Take(ctx)
-	switch {
-	case err != nil:
-		return failedRows(err), err
-	case h == nil:
-		return db.resource.pool.Query(ctx, query, args...)
-	}
-	r := &rows{hold: h, close: h.Close}
-	err = h.Query(ctx, func(ctx context.Context, c sqlbranch.Conn) (func() error, error) {
-		if err := c.(branched).admit(query, args); err != nil {
-			return nil, err
-		}
-		conn, err := c.(branched).begun(ctx)
-		if err != nil {
-			return nil, err
-		}
-		return r.shut, r.open(conn.Query(ctx, query, args...))
-	})
-	if err != nil {
-		return failedRows(err), err
-	}
-	return r, nil
+	return route(db.route).query(ctx, query, args)
 }
 
 // QueryRow runs a query for at most one row, and leaves any error to Scan.
 func (db *DB) QueryRow(ctx context.Context, query string, args ...any) pgx.Row {
-	r, _ := db.Query(ctx, query, args...) // the rows have the error too
-	return row{r}
+	return route(db.route).queryRow(ctx, query, args)
 }
 
-type row struct{ rows pgx.Rows }
-
-func (r row) Scan(dest ...any) error {
-	_, err := pgx.CollectOneRow(r.rows, func(row pgx.CollectableRow) (struct{}, error) { return struct{}{}, row.Scan(dest...) })
-	return err
+// SendBatch sends a batch. In a transaction, other statements on this database
+// wait until its results are closed.
+func (db *DB) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	return route(db.route).sendBatch(ctx, b)
 }
 
-// rows are those of a statement in a branch. The connection can be taken back
-// between any two calls, so they hand out nothing that points into it.
-type rows struct {
-	pgx.Rows // embedded, since pgx adds to the interface now and then
-
-	hold   *sqlbranch.Hold
-	close  func() error
-	fields []pgconn.FieldDescription
-	types  *pgtype.Map
-	tag    pgconn.CommandTag
-	closed bool
-	err    error
+// CopyFrom inserts rows by the copy protocol, and returns how many. If
+// [commit.Node.Run] tries again, the source must give its rows again.
+func (db *DB) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, from pgx.CopyFromSource) (int64, error) {
+	return route(db.route).copyFrom(ctx, table, columns, from)
 }
 
-func failedRows(err error) *rows { return &rows{closed: true, err: err} }
+// Begin is [DB.BeginTx] with no options.
+func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx, pgx.TxOptions{}) }
 
-func (r *rows) open(inner pgx.Rows, err error) error {
-	if r.Rows = inner; err != nil {
-		inner.Close()
-		return err
+// BeginTx starts a savepoint if ctx carries a transaction, and a plain transaction
+// otherwise. The savepoint's statements belong to it whatever context they carry,
+// and other statements on this database wait until it ends. It cannot have another
+// isolation level than its transaction has.
+func (db *DB) BeginTx(ctx context.Context, o pgx.TxOptions) (pgx.Tx, error) {
+	if _, inside := commit.Current(ctx); !inside {
+		return db.beginPlain(ctx, o)
 	}
-	r.fields, r.types = slices.Clone(inner.FieldDescriptions()), inner.TypeMap()
-	return nil
-}
-
-// shut runs with the connection held.
-func (r *rows) shut() error {
-	r.Rows.Close()
-	r.tag = r.Rows.CommandTag()
-	return r.Rows.Err()
-}
-
-var errRowsClosed = errors.New("the rows are closed")
-
-// read closes the rows after an error, as pgx does.
-func (r *rows) read(f func() error) error {
-	if r.closed {
-		return errRowsClosed
-	}
-	err := r.hold.Read(f)
+	options, err := scopeOptions(o)
 	if err != nil {
-		r.err = err
-		r.Close()
+		return nil, commit.Doom(ctx, err)
 	}
-	return err
-}
-
-func (r *rows) Close() {
-	if !r.closed {
-		r.closed = true
-		if err := r.close(); r.err == nil {
-			r.err = err
-		}
+	h, err := db.branches.Take(ctx)
+	if err != nil {
+		return nil, err
 	}
-}
-
-func (r *rows) Next() (more bool) {
-	if r.read(func() error { more = r.Rows.Next(); return nil }) == nil && !more {
-		r.Close()
+	if err := h.Begin(ctx, options); err != nil {
+		return nil, err
 	}
-	return more
+	return newTx(scope{h, context.WithoutCancel(ctx)}), nil
 }
 
-func (r *rows) Scan(dest ...any) error { return r.read(func() error { return r.Rows.Scan(dest...) }) }
-
-func (r *rows) Values() (values []any, err error) {
-	err = r.read(func() (err error) { values, err = r.Rows.Values(); return err })
-	return values, err
+func scopeOptions(o pgx.TxOptions) (driver.TxOptions, error) {
+	level, known := inEffect[o.IsoLevel]
+	switch {
+	case o.BeginQuery != "" || o.CommitQuery != "":
+		return driver.TxOptions{}, errors.New("BeginTx inside a transaction is a savepoint, and can have no BeginQuery or CommitQuery")
+	case o.IsoLevel != "" && !known:
+		return driver.TxOptions{}, fmt.Errorf("BeginTx asks for the level %q, which is none of pgx's", o.IsoLevel)
+	}
+	return driver.TxOptions{Isolation: driver.IsolationLevel(level), ReadOnly: o.AccessMode == pgx.ReadOnly}, nil
 }
 
-func (r *rows) RawValues() (values [][]byte) {
-	_ = r.read(func() error { // Err has any error
-		for _, v := range r.Rows.RawValues() {
-			values = append(values, bytes.Clone(v))
-		}
-		return nil
+func (db *DB) route(ctx context.Context, send send, statements ...*sqltext.Statement) (source, error) {
+	h, err := db.branches.Take(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if h == nil {
+		return db.routePlain(ctx, send, statements)
+	}
+	return routeHeld(ctx, h, send, statements)
+}
+
+func routeHeld(ctx context.Context, h *sqlbranch.Hold, send send, statements []*sqltext.Statement) (source, error) {
+	return h, h.Query(ctx, func(ctx context.Context, c sqlbranch.Conn) (func() error, error) {
+		return send(ctx, c.(branched))
+	}, statements...)
+}
+
+// scope is the base of a transaction that was begun inside one of Run's.
+type scope struct {
+	hold *sqlbranch.Hold
+	ctx  context.Context // It is for the methods that take none.
+}
+
+func (s scope) route(ctx context.Context, send send, statements ...*sqltext.Statement) (source, error) {
+	return routeHeld(ctx, s.hold, send, statements)
+}
+
+func (s scope) end(ctx context.Context, keep bool) error {
+	if keep {
+		return s.hold.Commit(ctx)
+	}
+	return s.hold.Rollback(ctx)
+}
+
+func (s scope) expose() pgx.Tx {
+	var own pgx.Tx
+	err := s.hold.Expose(s.ctx, func(ctx context.Context, c sqlbranch.Conn) (interrupt func(), err error) {
+		t := c.(branched).t
+		own = t.tx
+		return t.expose(ctx)
 	})
-	return values
+	if err != nil {
+		return closedTx()
+	}
+	return own
 }
-
-func (r *rows) Err() error                                   { return r.err }
-func (r *rows) CommandTag() pgconn.CommandTag                { return r.tag }
-func (r *rows) FieldDescriptions() []pgconn.FieldDescription { return r.fields }
-func (r *rows) TypeMap() *pgtype.Map                         { return r.types }
-
-// Conn returns nil, since a statement on it would go unseen.
-func (r *rows) Conn() *pgx.Conn { return nil }

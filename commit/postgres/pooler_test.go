@@ -144,7 +144,7 @@ func TestOpenRefusesWhatAPoolerRefuses(t *testing.T) {
 	t.Parallel()
 	server := sqltest.Shared(t, sqltest.Postgres)
 	db, other := server.NewDatabase(t), server.NewDatabase(t)
-	dsn := sqltest.NewPooler(t, db, 1, "query_wait_timeout = 0.1").DSN
+	dsn := sqltest.NewPooler(t, db, 1).DSN
 	wrongPassword := strings.Replace(dsn, "@", "wrong@", 1)
 	for _, c := range []struct{ dsn, finish, want string }{
 		{wrongPassword, "", "authentication failed"},
@@ -160,6 +160,7 @@ func TestOpenRefusesWhatAPoolerRefuses(t *testing.T) {
 	}
 
 	// A pool that is only full has the same SQLSTATE.
+	dsn = sqltest.NewPooler(t, db, 1, "query_wait_timeout = 0.1").DSN
 	r := openWith(t, dsn, postgres.Options{})
 	busy, err := r.Pool().Begin(t.Context())
 	sqltest.Must(t, err)

@@ -45,6 +45,7 @@ type Options struct {
 	LockTimeout time.Duration
 
 	// Isolation is the level of all work. The default is the server's.
+	// [commit.WithIsolation] overrides it.
 	Isolation pgx.TxIsoLevel
 
 	// FinishDSN is a second way to the same database, on which branches are
@@ -52,6 +53,12 @@ type Options struct {
 	// work uses. Otherwise work that waits for a prepared row can take every
 	// connection, and keep out the commit that it waits for.
 	FinishDSN string
+
+	// Strict refuses a write through [Resource.SQL] or [Resource.Pgx] unless its context carries a
+	// transaction, or comes from [commit.Detach]. Without it, a statement that has
+	// lost its context commits at once, whatever becomes of the transaction.
+	// Reads pass.
+	Strict bool
 }
 
 // Resource is one database, for [commit.Config.Resources]. It is
@@ -62,19 +69,24 @@ type Resource struct {
 	branches *sqlbranch.Resource[pgx.Tx]
 	pool     *pgxpool.Pool
 	sql      *sql.DB
+	pgx      *DB
 }
 
 type face = sqlbranch.Face
 
 // Open is [New] with a pool of its own, made from a DSN or a URL in the form of
 // [pgxpool.ParseConfig]. Behind a pooler, that pool uses no named statements
-// unless the DSN has a default_query_exec_mode.
+// unless the DSN has a default_query_exec_mode. It closes a connection that has been
+// idle for 30 s, unless the DSN has a pool_max_conn_idle_time.
 func Open(ctx context.Context, dsn string, o Options) (*Resource, error) {
 	cfg, err := parseDSN(dsn)
 	if err != nil {
 		return nil, fmt.Errorf("postgres: %w", err)
 	}
 	listen(cfg)
+	if !strings.Contains(dsn, "pool_max_conn_idle_time") {
+		closeIdle(cfg)
+	}
 	if !strings.Contains(dsn, "default_query_exec_mode") && cfg.ConnConfig.DescriptionCacheCapacity > 0 {
 		avoidNamedStatements(cfg)
 	}
@@ -111,7 +123,13 @@ func open(ctx context.Context, db *database, o Options) (*Resource, error) {
 			return nil, fmt.Errorf("postgres: %w", errors.Join(err, branches.Close()))
 		}
 	}
-	return &Resource{branches, branches, db.work, openSQL(db, branches)}, nil
+	return &Resource{
+		face:     branches,
+		branches: branches,
+		pool:     db.work,
+		sql:      openSQL(db, branches, o.Strict),
+		pgx:      &DB{pool: db.work, branches: branches, strict: o.Strict},
+	}, nil
 }
 
 // configure takes in the options, and makes the pool for finishing.
@@ -131,7 +149,10 @@ func (db *database) configure(ctx context.Context, o Options) (err error) {
 			size = cfg.MaxConns
 		}
 	}
-	cfg.MaxConns, cfg.MinConns, cfg.MinIdleConns = size, 1, 0
+	cfg.MaxConns = size
+	cfg.MinConns = 0
+	cfg.MinIdleConns = 0
+	closeIdle(cfg)
 	listen(cfg)
 	db.finishing, err = pgxpool.NewWithConfig(ctx, cfg)
 	return err

@@ -91,7 +91,24 @@ func TestUnsoundWorkVotesNo(t *testing.T) {
 		{"ROLLBACK", "must not end", exec("ROLLBACK")},
 		{"Commit", "must not end", func(ctx context.Context, tx pgx.Tx) error { return tx.Commit(ctx) }},
 		{"a deferred constraint", "SQLSTATE 23505", exec("INSERT INTO once VALUES (1), (1)")},
-		{"NOTIFY", "SQLSTATE 0A000", exec("NOTIFY somebody")},
+		{"COMMIT AND CHAIN", "must not end", exec("COMMIT AND CHAIN")},
+		{"a COMMIT behind a backslash", "must not end", func(ctx context.Context, tx pgx.Tx) error {
+			_, _ = tx.Exec(ctx, "SET LOCAL standard_conforming_strings = off")
+			return exec(`SELECT '\''; COMMIT; BEGIN; --'`)(ctx, tx)
+		}},
+		{"a COMMIT in a savepoint", "must not end", func(ctx context.Context, tx pgx.Tx) error {
+			return pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { return exec("COMMIT; BEGIN")(ctx, tx) })
+		}},
+		{"a COMMIT on pgx's connection", "must not end", func(ctx context.Context, tx pgx.Tx) error {
+			_, _ = tx.Conn().Exec(ctx, "COMMIT AND CHAIN")
+			return nil
+		}},
+		{"a ROLLBACK on pgx's connection", "must not end", func(ctx context.Context, tx pgx.Tx) error {
+			_, _ = tx.Conn().Exec(ctx, "ROLLBACK; BEGIN")
+			return put(ctx, tx, "later", "v")
+		}},
+		{"NOTIFY in a routine", "send it as a statement of its own", exec("DO 'BEGIN NOTIFY somebody; END'")},
+		{"a NOTIFY that is too long", "too long", exec("SELECT pg_notify('a', repeat('x', 8000))")},
 		{"open rows", "left rows", func(ctx context.Context, tx pgx.Tx) error {
 			_, err := tx.Query(ctx, "SELECT generate_series(1, 3)")
 			return err

@@ -6,12 +6,12 @@ import (
 	"database/sql/driver"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
 	"github.com/nbac/nbac/commit/internal/sqlhandle"
+	"github.com/nbac/nbac/commit/internal/sqltext"
 )
 
 // SQL returns the database for database/sql, sqlx, GORM and the like. A
@@ -19,35 +19,62 @@ import (
 // of it, and BeginTx there is a savepoint. Any other runs as on a plain pool.
 //
 // Its connections are those of [Resource.Pool], which is the one to size. It is
-// closed with the resource.
+// closed with the resource. In [sql.Conn.Raw], a connection is no *stdlib.Conn,
+// but has the same methods: assert interface{ Conn() *pgx.Conn }.
 func (r *Resource) SQL() *sql.DB { return r.sql }
 
-func openSQL(db *database, branches *sqlbranch.Resource[pgx.Tx]) *sql.DB {
+func openSQL(db *database, branches *sqlbranch.Resource[pgx.Tx], strict bool) *sql.DB {
 	return sqlhandle.Open(sqlhandle.Backend{
 		Take: branches.Take,
 		Borrow: func(ctx context.Context) (sqlhandle.Borrowed, error) {
-			c, err := acquire(ctx, db.work)
+			var c acquired
+			err := branches.Acquire(ctx, func(ctx context.Context) (err error) {
+				c, err = acquire(ctx, db.work)
+				return err
+			})
 			if err != nil {
 				return nil, err
 			}
 			return c.std, nil
 		},
-		Isolation: func(ctx context.Context, c sqlbranch.Conn) (sql.IsolationLevel, error) {
-			var name string
-			conn, err := c.(branched).begun(ctx)
-			if err == nil {
-				err = conn.QueryRow(ctx, "SHOW transaction_isolation", unnamed).Scan(&name)
-			}
-			return levels[pgx.TxIsoLevel(name)], err
-		},
+		Read:   func(query string, args []driver.NamedValue) *sqltext.Statement { return read(query, values(args)) },
+		Extend: func(c *sqlhandle.Conn) driver.Conn { return rawConn{c} },
+		Strict: strict,
 	})
 }
 
-var levels = map[pgx.TxIsoLevel]sql.IsolationLevel{
-	pgx.ReadUncommitted: sql.LevelReadCommitted, // which is what the server gives for it
-	pgx.ReadCommitted:   sql.LevelReadCommitted,
-	pgx.RepeatableRead:  sql.LevelSnapshot,
-	pgx.Serializable:    sql.LevelSerializable,
+func values(named []driver.NamedValue) []any {
+	args := make([]any, len(named))
+	for i, v := range named {
+		args[i] = v.Value
+	}
+	return args
+}
+
+// handleConn is the name under which rawConn embeds it, and so leaves Conn for a method.
+type handleConn = sqlhandle.Conn
+
+// rawConn is what sql.Conn.Raw gives.
+type rawConn struct{ *handleConn }
+
+// Conn returns pgx's connection, which is the branch's inside a transaction. If
+// there is none to be had, it returns one that is closed.
+func (c rawConn) Conn() *pgx.Conn {
+	var conn *pgx.Conn
+	err := c.Expose(func(ctx context.Context, to sqlbranch.Conn) (interrupt func(), err error) {
+		branch, inside := to.(branched)
+		if !inside {
+			conn = to.(stdConn).Conn.Conn()
+			return nil, nil
+		}
+		interrupt, err = branch.t.expose(ctx)
+		conn = branch.t.conn.Conn
+		return interrupt, err
+	})
+	if err != nil {
+		return closedConn()
+	}
+	return conn
 }
 
 // acquired is a connection of a pool, for pgx and for database/sql.
@@ -69,13 +96,30 @@ func acquire(ctx context.Context, pool *pgxpool.Pool) (acquired, error) {
 // Release returns the connection to its pool.
 func (c acquired) Release() { c.std.Return() }
 
+// stdConn is a connection as database/sql drives it.
 type stdConn struct {
 	*stdlib.Conn
 	pool *pgxpool.Pool
 }
 
-func (c stdConn) Return()              { _ = c.Close() } // it cannot fail
-func (c stdConn) Heed(err error) error { return leaveReadOnly(c.pool, err) }
+func (c stdConn) Return()                   { _ = c.Close() } // It cannot fail.
+func (c stdConn) Heed(err error) error      { return leaveReadOnly(c.pool, err) }
+func (stdConn) RefusedWrite(err error) bool { return sqlState(err) == readOnlyTransaction }
+
+func (c stdConn) Drop() {
+	ctx, cancel := context.WithTimeout(context.Background(), tidyTimeout)
+	defer cancel()
+	_ = c.Conn.Conn().Close(ctx) // The socket is closed even if the goodbye fails.
+	c.Return()
+}
+
+func (c stdConn) Execute(ctx context.Context, s *sqltext.Statement, args []driver.NamedValue) (driver.Result, error) {
+	return c.ExecContext(ctx, s.Text, args)
+}
+
+func (c stdConn) Select(ctx context.Context, s *sqltext.Statement, args []driver.NamedValue) (driver.Rows, error) {
+	return c.QueryContext(ctx, s.Text, args)
+}
 
 // Describe uses the unnamed statement, which a pooler allows.
 func (c stdConn) Describe(ctx context.Context, query string) error {
@@ -83,65 +127,6 @@ func (c stdConn) Describe(ctx context.Context, query string) error {
 	return err
 }
 
-// branched is the connection of a transaction.
-type branched struct{ t *transaction }
-
-func (t *transaction) Conn() sqlbranch.Branched { return branched{t} }
-
-// admit sees each of a user's statements before it is sent.
-func (c branched) admit(query string, args []any) error {
-	c.t.reads.note(query, args)
-	return vet(query)
-}
-
-// begun returns the connection, once it is in the transaction.
-func (c branched) begun(ctx context.Context) (acquired, error) {
-	err := c.t.begin(ctx)
-	return c.t.conn.acquired, err
-}
-
-func (c branched) Ended() bool {
-	return c.t.tx != nil && !c.t.conn.IsClosed() && c.t.conn.PgConn().TxStatus() == 'I'
-}
-
-func (c branched) Heed(err error) error                       { return c.t.conn.std.Heed(err) }
-func (c branched) CheckNamedValue(v *driver.NamedValue) error { return c.t.conn.std.CheckNamedValue(v) }
-
-func (c branched) Describe(ctx context.Context, query string) error {
-	conn, err := c.begun(ctx)
-	if err != nil {
-		return err
-	}
-	return conn.std.Describe(ctx, query)
-}
-
-func (c branched) exec(ctx context.Context, query string, args []any) (pgconn.CommandTag, error) {
-	if err := c.admit(query, args); err != nil {
-		return pgconn.CommandTag{}, err
-	}
-	return c.t.exec(ctx, query, args)
-}
-
-func (c branched) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	tag, err := c.exec(ctx, query, values(args))
-	return driver.RowsAffected(tag.RowsAffected()), err
-}
-
-func (c branched) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	if err := c.admit(query, values(args)); err != nil {
-		return nil, err
-	}
-	conn, err := c.begun(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return conn.std.QueryContext(ctx, query, args)
-}
-
-func values(named []driver.NamedValue) []any {
-	args := make([]any, len(named))
-	for i, v := range named {
-		args[i] = v.Value
-	}
-	return args
+func (c stdConn) ForbidWrites(ctx context.Context, _ *sqltext.Statement, _ bool) (allow func() error, err error) {
+	return forbidWrites(ctx, c.Conn.Conn())
 }

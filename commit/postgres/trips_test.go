@@ -172,9 +172,10 @@ func TestOnlyPlainReadsGoUnprepared(t *testing.T) {
 			"UPDATE kv SET v = 'c'", "UPDATE kv SET v = 'c' WHERE false", "WITH gone AS (DELETE FROM kv WHERE false) SELECT 1",
 			"SELECT * FROM kv FOR UPDATE", "SELECT * FROM kv WHERE false FOR KEY SHARE", "SELECT pg_advisory_xact_lock(1)",
 			"LOCK TABLE kv IN ACCESS SHARE MODE", "SELECT 1; LOCK TABLE kv", "SELECT nextval('serial')", "SELECT 1 INTO another",
+			"NOTIFY somebody", "SELECT PG_NOTIFY('all', '')",
 		},
 		refused: {
-			"NOTIFY somebody", "SELECT PG_NOTIFY('all', '')", "SELECT tell()", "SELECT * FROM TELLING", `SELECT * FROM "Telling"`,
+			"SELECT tell()", "SELECT * FROM TELLING", `SELECT * FROM "Telling"`,
 			`SELECT * FROM "a teller"`, `SELECT * FROM "1teller"`, "SELECT * FROM tëller", "SELECT * FROM guarded",
 		},
 	} {

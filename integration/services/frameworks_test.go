@@ -128,7 +128,7 @@ func (k conduct) action(c *fleet.Case, r *fleet.Replica) action {
 func TestFrameworks(t *testing.T) {
 	cases := make(fleet.Cases)
 	for name, serve := range frameworks {
-		for _, k := range []conduct{{true, 0}, {true, 201}, {true, 409}, {true, 500}, {false, 200}} {
+		for _, k := range []conduct{{true, 0}, {true, 201}, {true, 409}, {true, 500}, {false, 200}, {false, 404}} {
 			cases[fmt.Sprintf("%s %+v", name, k)] = func(c *fleet.Case) {
 				sqltest.Exec(c, c.Stock.DB.DB, c.SQL("INSERT INTO items (id) VALUES ('row')"))
 				plain := c.Mount(c.Stock, func(r *fleet.Replica) http.Handler { return serve(noMiddleware, k.action(c, r)) })

@@ -45,6 +45,7 @@ func TestSmallPools(t *testing.T) {
 		f := fleet.New(t, k, fleet.Options{Replicas: 1, PoolSize: smallPool})
 		t.Run("tries that never get a connection", func(t *testing.T) { neverGetAConnection(f.Case(t)) })
 		t.Run("services that call each other", func(t *testing.T) { callEachOther(f.Case(t)) })
+		t.Run("transactions that each write a detached row", func(t *testing.T) { eachWritesDetached(f.Case(t)) })
 	})
 }
 

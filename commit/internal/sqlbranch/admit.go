@@ -38,6 +38,7 @@ func (r *Resource[T]) beginAdmitted(ctx context.Context, request admission.Reque
 	if err != nil {
 		return nil, err
 	}
+	r.wake()
 	begun := false
 	defer func() {
 		if !begun { // There was an error or a panic.
@@ -55,13 +56,13 @@ func (r *Resource[T]) beginAdmitted(ctx context.Context, request admission.Reque
 // beginExplicit starts the transaction of Apply or Work. Its caller may hold other
 // connections, and may have no way to try again. So it waits as an insider, for as
 // long as its context lasts, and is never rolled back for another's sake.
-func (r *Resource[T]) beginExplicit(ctx context.Context, name Name, lockWait time.Duration) (Transaction[T], error) {
+func (r *Resource[T]) beginExplicit(ctx context.Context, name Name, terms Terms) (Transaction[T], error) {
 	request := admission.Request{Began: time.Now(), Standing: admission.Insider}
 	part := ambient.From(ctx)
 	if part != nil {
 		request.Began = part.Began()
 	}
-	return r.beginAdmitted(ctx, request, func() (Transaction[T], error) { return r.db.Begin(ctx, name, lockWait) })
+	return r.beginAdmitted(ctx, request, func() (Transaction[T], error) { return r.db.Begin(ctx, name, terms) })
 }
 
 func (r *Resource[T]) requestOf(ctx context.Context, part *ambient.Part) admission.Request {
@@ -82,7 +83,7 @@ func (r *Resource[T]) connect(ctx context.Context, part *ambient.Part, s *sessio
 	defer context.AfterFunc(s.ctx, cancel)()
 	request := r.requestOf(ctx, part)
 	request.Holder = &yielder[T]{r, s, part}
-	tx, err := r.beginAdmitted(waiting, request, func() (Transaction[T], error) { return r.beginSoon(waiting, s) })
+	tx, err := r.beginAdmitted(waiting, request, func() (Transaction[T], error) { return r.beginSoon(waiting, s, r.termsOf(part)) })
 	if err == nil {
 		s.begun(tx)
 		return nil
@@ -103,11 +104,19 @@ func (r *Resource[T]) connect(ctx context.Context, part *ambient.Part, s *sessio
 	return doom
 }
 
-func (r *Resource[T]) beginSoon(ctx context.Context, s *session[T]) (Transaction[T], error) {
+// termsOf returns the terms of work under Run. The part is nil for any other work.
+func (r *Resource[T]) termsOf(part *ambient.Part) Terms {
+	if part == nil {
+		return Terms{}
+	}
+	return Terms{LockWait: r.options.LockTimeout, Isolation: part.Isolation()}
+}
+
+func (r *Resource[T]) beginSoon(ctx context.Context, s *session[T], terms Terms) (Transaction[T], error) {
 	soon, cancel := context.WithTimeout(ctx, r.patience())
 	defer cancel()
 	r.evidence.ensureIdentity(soon)
-	tx, err := r.db.Begin(soon, s.name, r.options.LockTimeout)
+	tx, err := r.db.Begin(soon, s.name, terms)
 	if err != nil && ctx.Err() == nil && soon.Err() != nil {
 		return nil, fmt.Errorf("%w in %v: is it down, or its pool too small? (%w)", admission.ErrStuck, r.patience(), err)
 	}

@@ -10,6 +10,7 @@ package sqlbranch
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"strings"
 	"time"
@@ -25,9 +26,8 @@ type Database[T any] interface {
 	Check(ctx context.Context) error
 
 	// Begin starts a transaction on a connection of the pool for work. The
-	// server is to end it after the name's IdleLimit of silence. Unless lockWait
-	// is zero, a statement fails once it has waited so long for a lock.
-	Begin(ctx context.Context, name Name, lockWait time.Duration) (Transaction[T], error)
+	// server is to end it after the name's IdleLimit of silence.
+	Begin(ctx context.Context, name Name, terms Terms) (Transaction[T], error)
 
 	// Finish commits or rolls back a prepared transaction. It and List use
 	// connections that no work can take.
@@ -45,6 +45,12 @@ type Database[T any] interface {
 	// server allows it. Prepared transactions stay.
 	Disown(ctx context.Context, member string) error
 
+	// Wake opens a connection for finishing, if there is none and it can.
+	Wake(ctx context.Context)
+
+	// Rest closes the connections for finishing that are not in use.
+	Rest()
+
 	Inspector
 
 	// PoolSize returns how many connections the pool for work may have, or 0 if there is no limit.
@@ -55,6 +61,15 @@ type Database[T any] interface {
 
 	Log() *Log
 	Close() error
+}
+
+// Terms are what a transaction asks for beyond its resource's options.
+type Terms struct {
+	// LockWait, unless it is zero, is how long a statement waits for a lock before it fails.
+	LockWait time.Duration
+
+	// Isolation, unless it is the default, replaces the resource's level.
+	Isolation sql.IsolationLevel
 }
 
 // Transaction is a database transaction that is not prepared yet. Exactly one
@@ -78,6 +93,9 @@ type Transaction[T any] interface {
 	// Prepare leaves the transaction to the server, for any connection to
 	// finish. After an error it may be prepared all the same.
 	Prepare(ctx context.Context) error
+
+	// Sequel is asked once Prepare has succeeded. It is nil for most.
+	Sequel() Sequel
 
 	// Rollback drops the connection if it cannot do so politely.
 	Rollback(ctx context.Context)

@@ -12,12 +12,17 @@ import (
 // Commit needs no applied mark: a server commits a prepared transaction once.
 func (r *Resource[T]) Commit(ctx context.Context, b commit.Branch) error {
 	r.Release(b.Tx)
-	return r.finish(ctx, b, commit.Committed)
+	if err := r.finish(ctx, b, commit.Committed); err != nil {
+		return err
+	}
+	r.runSequel(ctx, b.Key, true)
+	return nil
 }
 
 // Abort also waits for the work held under the transaction's ID to be rolled
 // back, so that a retry does not meet its locks.
 func (r *Resource[T]) Abort(ctx context.Context, b commit.Branch) error {
+	r.runSequel(ctx, b.Key, false)
 	s := r.release(b.Tx)
 	if err := r.finish(ctx, b, commit.Aborted); err != nil || s == nil {
 		return err
@@ -88,6 +93,7 @@ func (r *Resource[T]) listed(ctx context.Context, b commit.Branch, outcome commi
 func (r *Resource[T]) Prepared(ctx context.Context) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
+	defer r.restIfIdle()
 	names, err := r.db.List(ctx)
 	if err != nil {
 		return nil, err

@@ -136,7 +136,12 @@ var handleCases = fleet.Cases{
 			}
 		}
 		c.Doomed(c.Run(begin(sql.LevelSerializable)), "Options.Isolation")
-		c.Committed(c.Run(begin(sql.LevelReadCommitted)), 1, "order", "")
+		own, other := sql.LevelRepeatableRead, sql.LevelReadCommitted
+		if c.Kind == sqltest.Postgres {
+			own, other = other, own
+		}
+		c.Doomed(c.Run(begin(other)), "WithIsolation")
+		c.Committed(c.Run(begin(own)), 1, "order", "")
 	},
 	"a plain sql.Tx refuses a transaction's context": func(c *fleet.Case) {
 		c.Doomed(c.Run(func(ctx context.Context) error {

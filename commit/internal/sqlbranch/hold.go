@@ -5,31 +5,12 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/nbac/nbac/commit/internal/ambient"
+	"github.com/nbac/nbac/commit/internal/sqltext"
 )
-
-// Conn is a connection, as database/sql drives one.
-type Conn interface {
-	driver.ExecerContext
-	driver.QueryerContext
-	driver.NamedValueChecker
-
-	// Describe has the server check a statement, and keeps nothing of it.
-	Describe(ctx context.Context, query string) error
-
-	// Heed is told of a statement's error, and returns it.
-	Heed(err error) error
-}
-
-// Branched is the connection of a Transaction.
-type Branched interface {
-	Conn
-
-	// Ended reports whether a statement has ended the transaction.
-	Ended() bool
-}
 
 // Hold is a session's turn, which work under a context's transaction has taken:
 // for one statement and its rows, or for a scope of many. An error dooms the
@@ -37,19 +18,22 @@ type Branched interface {
 type Hold struct {
 	part      *ambient.Part
 	flight    *ambient.Flight
-	session   context.Context
+	session   context.Context // ends with the session
 	turn      *turn
 	conn      Branched
-	exec      func(ctx context.Context, statement string) error // the Transaction's
 	temporary func(error) bool
 
-	mu               sync.Mutex // guards the rest, and is held while the server is awaited
-	unwatch          func() bool
+	// Client is whose statements these are, if they come through database/sql.
+	// It is set before the first of them.
+	Client *Client
+
+	mu               sync.Mutex  // It guards the rest, and is held while the server is awaited.
+	unwatch          func() bool // It stops the session's end from revoking the hold.
 	stopOwnLockWatch func()
-	scope            bool
-	failed           scopeFailure
-	open             *statement // that whose rows are open
-	over             error      // why the turn has been given back
+	scope            *scope     // It is nil unless Begin has succeeded.
+	open             *statement // The one whose rows are open.
+	interrupt        func()     // See Expose.
+	over             error      // Why the turn has been given back.
 }
 
 // statement is one that has been sent.
@@ -84,18 +68,18 @@ func (h *Hold) exchange(f func() error) error {
 	return err
 }
 
-// Exec runs a statement that leaves nothing open.
-func (h *Hold) Exec(ctx context.Context, exec func(context.Context, Conn) error) error {
-	return h.Query(ctx, func(ctx context.Context, c Conn) (func() error, error) { return nil, exec(ctx, c) })
+// Exec runs a function that sends some statements, and leaves nothing open.
+func (h *Hold) Exec(ctx context.Context, exec func(context.Context, Conn) error, statements ...*sqltext.Statement) error {
+	return h.Query(ctx, func(ctx context.Context, c Conn) (func() error, error) { return nil, exec(ctx, c) }, statements...)
 }
 
-// Query runs a statement, which returns how to close its rows. Unless it fails,
-// they are read through Read, until Close.
-func (h *Hold) Query(ctx context.Context, query func(context.Context, Conn) (closeRows func() error, err error)) error {
+// Query runs a function that sends some statements, and returns how to close
+// their rows. Unless it fails, they are read through Read, until Close.
+func (h *Hold) Query(ctx context.Context, query func(context.Context, Conn) (closeRows func() error, err error), statements ...*sqltext.Statement) error {
 	return h.exchange(func() error {
-		if h.scope {
+		if h.scope != nil {
 			if h.open != nil {
-				h.failed.note(errRowsOpen)
+				h.scope.fail(errRowsOpen)
 				return errRowsOpen
 			}
 			if err := h.part.Admit(); err != nil {
@@ -103,11 +87,88 @@ func (h *Hold) Query(ctx context.Context, query func(context.Context, Conn) (clo
 			}
 		}
 		s := h.start(ctx)
+		if err := h.vet(statements); err != nil {
+			h.part.Doom(ambient.Permanent(err))
+			return h.finish(s, err)
+		}
+		if err := h.admit(s.ctx, statements); err != nil {
+			return h.finish(s, err)
+		}
 		closeRows, err := query(s.ctx, h.conn)
+		if err == nil && h.scope != nil {
+			for _, sent := range statements {
+				h.scope.succeeded(sent)
+			}
+		}
 		if err != nil || closeRows == nil {
 			return h.finish(s, err)
 		}
-		s.close, h.open = closeRows, s
+		s.close = closeRows
+		h.open = s
+		return nil
+	})
+}
+
+var errSessionLevel = errors.New("the isolation level of a session cannot be set inside a transaction, " +
+	"which has its level already: use commit.WithIsolation")
+
+// vet refuses statements that no transaction can run as they are meant.
+func (h *Hold) vet(statements []*sqltext.Statement) error {
+	setsLevel := sqltext.Change{Kind: sqltext.Setting, Name: sqltext.DefaultIsolation}
+	for _, s := range statements {
+		switch {
+		case s.Ends:
+			return ErrEnding
+		case slices.Contains(s.Changes, setsLevel):
+			return errSessionLevel
+		}
+		if err := h.conn.Residue().admit(h.Client, s, h.scope != nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// admit takes note of statements that are about to be sent.
+func (h *Hold) admit(ctx context.Context, statements []*sqltext.Statement) error {
+	for _, s := range statements {
+		if s.Effect != sqltext.Reads {
+			h.noteWrite()
+		}
+		if err := h.conn.Admit(ctx, s); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// noteWrite leaves a scope's writes until it is known that they are kept.
+func (h *Hold) noteWrite() {
+	if h.scope != nil {
+		h.scope.wrote = true
+	} else {
+		h.part.NoteWrite()
+	}
+}
+
+// Expose lets the user at the driver's own connection, until Close or the end of
+// the scope. The library cannot tell when that is in use, so it cannot take it
+// back if the session ends. It calls the function that expose returns instead,
+// which must make the server roll back, and be safe beside any other use.
+func (h *Hold) Expose(ctx context.Context, expose func(context.Context, Conn) (interrupt func(), err error)) error {
+	return h.exchange(func() (err error) {
+		s := h.start(ctx)
+		if err := h.vet([]*sqltext.Statement{sqltext.Unseen()}); err != nil {
+			h.part.Doom(ambient.Permanent(err))
+			return h.finish(s, err)
+		}
+		h.noteWrite()
+		h.interrupt, err = expose(s.ctx, h.conn)
+		if err != nil || h.scope != nil {
+			return h.finish(s, err)
+		}
+		s.close = func() error { return nil }
+		h.open = s
 		return nil
 	})
 }
@@ -131,10 +192,11 @@ func (h *Hold) Read(read func() error) error {
 
 // Close closes the open rows, if there are any.
 func (h *Hold) Close() error {
-	if err := h.exchange(h.closeRows); !errors.Is(err, errDone) {
-		return err
+	err := h.exchange(h.closeRows)
+	if errors.Is(err, errDone) {
+		return nil
 	}
-	return nil
+	return err
 }
 
 func (h *Hold) closeRows() error {
@@ -149,12 +211,13 @@ func (h *Hold) closeRows() error {
 // finish ends a statement, and with it a hold that is no scope.
 func (h *Hold) finish(s *statement, err error) error {
 	if h.conn.Ended() {
-		doom := ambient.Permanent(errEndedIt)
+		doom := ambient.Permanent(Ended(errEndedIt, err))
 		doom.Outside = true
 		err = h.part.Fail(doom)
 	}
 	err = h.judge(s, err)
-	if s.done(); !h.scope {
+	s.done()
+	if h.scope == nil {
 		h.release(errDone)
 	}
 	return err
@@ -169,14 +232,23 @@ func (h *Hold) judge(s *statement, err error) error {
 	if h.session.Err() != nil {
 		return h.part.Fail(lost(h.session))
 	}
+	if h.scope != nil {
+		h.scope.fail(err)
+		if h.scope.readOnly && h.conn.RefusedWrite(err) {
+			return err // It was asked for, and says nothing of the server.
+		}
+	}
+	doom := failure(s.ctx, h.conn.Heed(err), h.temporary)
 	// Only a plain refusal by the server leaves a savepoint to go back to.
-	if doom := failure(s.ctx, h.conn.Heed(err), h.temporary); !h.scope || doom.Temporary() || s.ctx.Err() != nil {
+	undoable := h.scope != nil && !doom.Temporary() && s.ctx.Err() == nil
+	if !undoable {
 		h.part.Doom(doom)
 	}
-	h.failed.note(err)
 	return err
 }
 
+// failure returns the doom for an error. Nothing is tried again for a caller that
+// has given up.
 func failure(ctx context.Context, err error, temporary func(error) bool) *ambient.Doom {
 	switch {
 	case errors.Is(ctx.Err(), context.Canceled):
@@ -189,10 +261,11 @@ func failure(ctx context.Context, err error, temporary func(error) bool) *ambien
 // lost returns the doom of a session that has ended.
 func lost(session context.Context) *ambient.Doom {
 	cause := context.Cause(session)
-	if doom := new(ambient.Doom); errors.As(cause, &doom) {
+	var doom *ambient.Doom
+	if errors.As(cause, &doom) {
 		return doom
 	}
-	doom := ambient.Temporary(fmt.Errorf("work in a database was rolled back: %w", cause))
+	doom = ambient.Temporary(fmt.Errorf("work in a database was rolled back: %w", cause))
 	doom.Passing = !errors.Is(cause, errExpired)
 	return doom
 }
@@ -224,9 +297,15 @@ func (h *Hold) release(why error) {
 func (h *Hold) revoke() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.over == nil {
-		h.release(h.part.Fail(lost(h.session)))
+	if h.over != nil {
+		return
 	}
+	doom := h.part.Fail(lost(h.session))
+	if h.interrupt != nil {
+		h.interrupt() // The turn comes back when the user is done, or the part ends.
+		return
+	}
+	h.release(doom)
 }
 
 // wind closes rows that were left open, as a sql.Tx does when it commits. It
@@ -238,7 +317,7 @@ func (h *Hold) wind() bool {
 	defer h.mu.Unlock()
 	switch {
 	case h.over != nil:
-	case h.scope:
+	case h.scope != nil:
 		h.release(h.part.Fail(ambient.Permanent(errScopeOpen)))
 	case h.open == nil:
 		return false

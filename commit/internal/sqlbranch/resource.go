@@ -31,9 +31,13 @@ type Options[T any] struct {
 type Resource[T any] struct {
 	db       Database[T]
 	options  Options[T]
-	reapers  sync.WaitGroup // one for each session
+	activity activity
 	gate     *admission.Gate
 	evidence evidence
+
+	open       context.Context // It ends when the resource closes.
+	stop       context.CancelFunc
+	background sync.WaitGroup // It counts the goroutines: one for each session, and that of wake.
 
 	mu       sync.Mutex // guards the rest
 	site     commit.Site
@@ -47,6 +51,9 @@ type Resource[T any] struct {
 	// The latest transactions whose sessions were rolled back before any Prepare.
 	// It too only saves round trips.
 	unprepared recentSet
+
+	// What prepared branches have put off until their outcomes, by key.
+	sequels map[string]Sequel
 }
 
 const (
@@ -75,9 +82,12 @@ func New[T any](ctx context.Context, db Database[T], o Options[T]) (*Resource[T]
 	r.gate = admission.New(db.PoolSize)
 	r.evidence.inspector = db
 	r.evidence.gate = r.gate
+	r.sequels = make(map[string]Sequel)
 	if err := r.check(ctx); err != nil && (ctx.Err() != nil || !db.Temporary(err)) {
 		return nil, errors.Join(err, db.Close())
 	}
+	r.open, r.stop = context.WithCancel(context.Background())
+	r.restIfIdle()
 	return r, nil
 }
 
@@ -93,6 +103,7 @@ func (r *Resource[T]) Recover(ctx context.Context, _ []commit.Branch) error {
 	clear(r.left)
 	r.db.Log().use(r.site.Logger)
 	r.mu.Unlock()
+	defer r.restIfIdle()
 	err := r.check(ctx)
 	if err == nil {
 		_, _ = r.evidence.AskIdentity(ctx) // If this fails, the first statement asks again.
@@ -108,7 +119,9 @@ func (r *Resource[T]) Close() error {
 	r.endSessions(errClosed)
 	r.mu.Unlock()
 	r.evidence.attach(nil, "")
-	r.reapers.Wait()
+	r.stop()
+	r.background.Wait()
+	r.dropSequels()
 	return r.db.Close()
 }
 
@@ -144,6 +157,7 @@ func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 		return r.classify(err)
 	}
 	r.note(b.Key, name)
+	r.keepSequel(b.Key, tx.Sequel())
 	return nil
 }
 
@@ -155,7 +169,7 @@ func (r *Resource[T]) apply(ctx context.Context, b commit.Branch) (_ Transaction
 	if name.Key = b.Key; !name.Valid() {
 		return nil, name, fmt.Errorf("%.80q is not the key of a branch", b.Key)
 	}
-	tx, err := r.beginExplicit(ctx, name, 0)
+	tx, err := r.beginExplicit(ctx, name, Terms{})
 	if err != nil {
 		return nil, name, err
 	}

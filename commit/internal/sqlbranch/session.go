@@ -7,7 +7,6 @@ import (
 	"math/rand/v2"
 	"strconv"
 	"sync/atomic"
-	"time"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/internal/ambient"
@@ -118,11 +117,7 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 
 // beginPiece starts the transaction of a session for its first piece.
 func (r *Resource[T]) beginPiece(ctx context.Context, s *session[T]) error {
-	var lockWait time.Duration
-	if partOf(ctx, s.id) != nil {
-		lockWait = r.options.LockTimeout
-	}
-	tx, err := r.beginExplicit(ctx, s.name, lockWait)
+	tx, err := r.beginExplicit(ctx, s.name, r.termsOf(partOf(ctx, s.id)))
 	if err == nil {
 		s.begun(tx)
 	}
@@ -181,7 +176,7 @@ func (r *Resource[T]) session(id commit.ID) (*session[T], error) {
 	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	r.sessions[id] = s
-	r.reapers.Go(func() { r.reap(s) })
+	r.background.Go(func() { r.reap(s) })
 	return s, nil
 }
 

@@ -16,32 +16,51 @@ const (
 	maxLockTimeout     = 24 * time.Hour
 )
 
+// cleanupKey marks a context for ForCleanup.
+type cleanupKey struct{}
+
+// ForCleanup marks the context of a statement that only undoes what an earlier
+// one did to its session. Take admits that after the response has begun.
+func ForCleanup(ctx context.Context) context.Context {
+	return context.WithValue(ctx, cleanupKey{}, true)
+}
+
 // Take returns a hold on the branch of the transaction that a context carries,
-// or nil if it carries none. One of Exec, Query and Begin must follow. An error
-// has doomed the transaction.
+// or nil if it carries none. One of Exec, Query, Expose and Begin must follow. An
+// error has doomed the transaction.
 func (r *Resource[T]) Take(ctx context.Context) (*Hold, error) {
 	part := ambient.From(ctx)
 	if part == nil {
 		return nil, nil
 	}
-	part.NoteWrite()
 	h := &Hold{part: part, temporary: r.db.Temporary}
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	var err error
-	if h.flight, err = part.Start(h.wind); err != nil {
+	start := part.Start
+	if ctx.Value(cleanupKey{}) != nil {
+		start = part.StartCleanup
+	}
+	flight, err := start(h.wind)
+	if err != nil {
 		return nil, err
 	}
+	h.flight = flight
 	if err := r.seat(ctx, h); err != nil {
-		doom := new(ambient.Doom)
+		var doom *ambient.Doom
 		if !errors.As(err, &doom) {
-			doom = failure(ctx, err, func(err error) bool { return errors.Is(err, errClosed) || r.db.Temporary(err) })
+			doom = failure(ctx, err, r.mayPass)
 		}
 		h.release(part.Fail(doom))
 		return nil, doom
 	}
 	h.unwatch = context.AfterFunc(h.session, h.revoke)
 	return h, nil
+}
+
+// mayPass reports whether another try could get a turn after an error. It may
+// reach another replica if this one is closing.
+func (r *Resource[T]) mayPass(err error) bool {
+	return errors.Is(err, errClosed) || r.db.Temporary(err)
 }
 
 // seat gives h the turn of its transaction's session.
@@ -68,7 +87,7 @@ func (r *Resource[T]) seat(ctx context.Context, h *Hold) error {
 	if err := r.countUse(h.part, s); err != nil {
 		return err
 	}
-	h.conn, h.exec = s.tx.Conn(), s.tx.Exec
+	h.conn = s.tx.Conn()
 	h.stopOwnLockWatch = r.watchForOwnLock(h.part, s, s.tx.Mark())
 	return nil
 }

@@ -40,7 +40,7 @@ func (t *turn) busy() func() {
 
 var (
 	errTurnKept = errors.New("a statement waited in vain for its transaction's one connection to this database: " +
-		"close open rows first, and between BeginTx and its end use only that sql.Tx")
+		"close open rows first, between BeginTx and its end use only that sql.Tx, and after Raw only that sql.Conn")
 	errCalledBack = errors.New("a call came back to a service that waits for it with rows or a BeginTx open, " +
 		"which keep the transaction's one connection to this database")
 )

@@ -2,137 +2,159 @@ package sqlhandle
 
 import (
 	"context"
-	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/internal/ambient"
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqltext"
 )
 
-// conn has one user at a time, by the rules of database/sql.
-type conn struct {
-	backend *Backend
-	plain   Borrowed        // kept until its user is done, as a sql.Conn needs
-	plainTx bool            // a transaction is open on it
-	scope   *sqlbranch.Hold // from BeginTx inside a transaction, to its end
+// Conn is a connection of the driver. It has one user at a time, by the rules of
+// database/sql, and keeps nothing from one user to the next.
+type Conn struct {
+	backend   *Backend
+	takenWith context.Context // that with which its user took it from database/sql
+	client    *sqlbranch.Client
+	ledger    ledger
+
+	// Outside a transaction:
+	plain      Borrowed // kept until its user is done, as a sql.Conn needs
+	spoiled    bool     // plain must not go to another user
+	openRows   int      // on plain
+	plainTx    bool     // a sql.Tx is open on plain
+	detachedTx bool     // that sql.Tx is free to write
+	readOnlyTx bool     // that sql.Tx is read-only
+
+	// Inside one:
+	lastPart *ambient.Part   // of the last statement whose context had one
+	scope    *sqlbranch.Hold // from BeginTx to its end
+	exposed  *sqlbranch.Hold // from Expose to the next use
 }
 
-var errMixed = errors.New("a statement with the context of a transaction was given to a sql.Tx that was begun outside it")
-
-// route says where a statement runs: on a hold, or if that is nil on c.plain.
-func (c *conn) route(ctx context.Context) (*sqlbranch.Hold, error) {
-	if c.scope != nil {
-		return c.scope, nil
-	}
-	if _, inside := commit.Current(ctx); !inside {
-		return nil, c.borrow(ctx)
-	}
-	if c.plainTx {
-		return nil, commit.Doom(ctx, errMixed)
-	}
-	return c.backend.Take(ctx)
+func (c *Conn) reset(ctx context.Context) {
+	*c = Conn{backend: c.backend, takenWith: ctx, client: new(sqlbranch.Client)}
 }
 
-func (c *conn) borrow(ctx context.Context) (err error) {
-	if c.plain == nil {
-		c.plain, err = c.backend.Borrow(ctx)
+// exec sends a statement that leaves nothing open.
+func (c *Conn) exec(ctx context.Context, s *sqltext.Statement, send func(context.Context, sqlbranch.Conn) error) error {
+	h, err := c.route(ctx, s)
+	if err != nil {
+		return err
 	}
+	if h != nil {
+		err = h.Exec(ctx, send, s)
+		c.record(s, h, err)
+		return err
+	}
+	p, err := c.startPlain(ctx, s)
+	if err != nil {
+		return err
+	}
+	err = p.finish(send(ctx, c.plain))
+	c.record(s, nil, err)
 	return err
 }
 
-func (c *conn) exec(ctx context.Context, f func(context.Context, sqlbranch.Conn) error) error {
-	h, err := c.route(ctx)
-	switch {
-	case err != nil:
-		return err
-	case h == nil:
-		return c.plain.Heed(f(ctx, c.plain))
-	}
-	return h.Exec(ctx, f)
-}
-
-func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (result driver.Result, err error) {
-	err = c.exec(ctx, func(ctx context.Context, to sqlbranch.Conn) error {
+// ExecContext runs a statement where its context says.
+func (c *Conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (result driver.Result, err error) {
+	s := c.backend.Read(query, args)
+	err = c.exec(ctx, s, func(ctx context.Context, to sqlbranch.Conn) error {
 		args, err := convert(to, args)
 		if err == nil {
-			result, err = to.ExecContext(ctx, query, args)
+			result, err = to.Execute(ctx, s, args)
 		}
 		return err
 	})
-	if err == nil && c.scope != nil {
-		c.scope.Ran(query)
-	}
 	return result, err
 }
 
-func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	run := func(ctx context.Context, to sqlbranch.Conn) (driver.Rows, error) {
+// QueryContext runs a query where its context says.
+func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	s := c.backend.Read(query, args)
+	h, err := c.route(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	r := new(rows)
+	send := func(ctx context.Context, to sqlbranch.Conn) (closeRows func() error, err error) {
 		args, err := convert(to, args)
 		if err != nil {
 			return nil, err
 		}
-		return to.QueryContext(ctx, query, args)
-	}
-	h, err := c.route(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if h == nil {
-		r, err := run(ctx, c.plain)
-		return r, c.plain.Heed(err)
-	}
-	r := &rows{hold: h}
-	err = h.Query(ctx, func(ctx context.Context, to sqlbranch.Conn) (_ func() error, err error) {
-		if r.inner, err = run(ctx, to); err != nil {
+		r.inner, err = to.Select(ctx, s, args)
+		if err != nil {
 			return nil, err
 		}
 		r.describe()
 		return r.inner.Close, nil
-	})
-	return r, err
+	}
+	if h != nil {
+		r.source, r.inBranch = h, true
+		err = h.Query(ctx, send, s)
+		c.record(s, h, err)
+		return r, err
+	}
+
+	p, err := c.startPlain(ctx, s)
+	if err != nil {
+		return nil, err
+	}
+	closeRows, err := send(ctx, c.plain)
+	c.record(s, nil, err)
+	if err != nil {
+		return nil, p.finish(err)
+	}
+	p.keepOpen(closeRows)
+	r.source = p
+	return r, nil
 }
 
 // CheckNamedValue leaves arguments to convert, where an error dooms as any other does.
-func (c *conn) CheckNamedValue(*driver.NamedValue) error { return nil }
+func (c *Conn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
-func convert(to sqlbranch.Conn, args []driver.NamedValue) ([]driver.NamedValue, error) {
-	args = slices.Clone(args)
-	for i := range args {
-		if err := to.CheckNamedValue(&args[i]); err != nil {
-			return nil, fmt.Errorf("sql: converting argument %d: %w", args[i].Ordinal, err)
+// convert does with the arguments what database/sql would do for the real driver.
+func convert(to driver.NamedValueChecker, args []driver.NamedValue) ([]driver.NamedValue, error) {
+	converted := make([]driver.NamedValue, 0, len(args))
+	for _, arg := range args {
+		arg.Ordinal = len(converted) + 1
+		err := to.CheckNamedValue(&arg)
+		if errors.Is(err, driver.ErrRemoveArgument) {
+			continue
 		}
+		if errors.Is(err, driver.ErrSkip) {
+			arg.Value, err = driver.DefaultParameterConverter.ConvertValue(arg.Value)
+		}
+		if err != nil {
+			return nil, fmt.Errorf("sql: converting argument %d: %w", arg.Ordinal, err)
+		}
+		converted = append(converted, arg)
 	}
-	return args, nil
+	return converted, nil
 }
 
-func (c *conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, error) {
+// BeginTx begins a scope inside a transaction, and a plain transaction outside.
+func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, error) {
 	if c.scope != nil || c.plainTx {
 		return nil, commit.Doom(ctx, errors.New("the connection has a transaction open already"))
 	}
-	h, err := c.route(ctx)
+	h, err := c.route(ctx, noStatement)
 	if err != nil {
 		return nil, err
 	}
 	if h == nil {
 		tx, err := c.plain.BeginTx(ctx, o)
-		c.plainTx = err == nil
-		return plainTx{c, tx}, c.plain.Heed(err)
+		if err != nil {
+			return nil, c.plain.Heed(err)
+		}
+		c.plainTx = true
+		c.detachedTx = ambient.Detached(ctx)
+		c.readOnlyTx = o.ReadOnly
+		return plainTx{c, tx}, nil
 	}
-	err = h.Begin(ctx, func(ctx context.Context, to sqlbranch.Conn) error {
-		want := sql.IsolationLevel(o.Isolation)
-		if want == sql.LevelDefault {
-			return nil
-		}
-		have, err := c.backend.Isolation(ctx, to)
-		if err == nil && have < want {
-			err = fmt.Errorf("BeginTx asks for the level %v inside a transaction that is %v: set Options.Isolation", want, have)
-		}
-		return err
-	})
-	if err != nil {
+	if err := h.Begin(ctx, o); err != nil {
 		return nil, err
 	}
 	c.scope = h
@@ -140,72 +162,63 @@ func (c *conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 }
 
 type plainTx struct {
-	conn *conn
+	conn *Conn
 	tx   driver.Tx
 }
 
-func (t plainTx) Commit() error   { t.conn.plainTx = false; return t.tx.Commit() }
-func (t plainTx) Rollback() error { t.conn.plainTx = false; return t.tx.Rollback() }
+func (t plainTx) Commit() error {
+	t.conn.plainTx = false
+	return t.tx.Commit()
+}
+
+func (t plainTx) Rollback() error {
+	t.conn.plainTx = false
+	return t.tx.Rollback()
+}
 
 type scope struct {
-	conn *conn
+	conn *Conn
 	ctx  context.Context
 }
 
 func (s scope) Commit() error   { return s.leave().Commit(s.ctx) }
 func (s scope) Rollback() error { return s.leave().Rollback(s.ctx) }
 
-func (s scope) leave() (h *sqlbranch.Hold) {
-	h, s.conn.scope = s.conn.scope, nil
+func (s scope) leave() *sqlbranch.Hold {
+	h := s.conn.scope
+	s.conn.scope = nil
 	return h
 }
 
 // PrepareContext only checks the statement, since each run of it may go elsewhere.
-func (c *conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	return stmt{c, query}, c.exec(ctx, func(ctx context.Context, to sqlbranch.Conn) error { return to.Describe(ctx, query) })
+func (c *Conn) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	err := c.exec(ctx, noStatement, func(ctx context.Context, to sqlbranch.Conn) error { return to.Describe(ctx, query) })
+	return stmt{c, query}, err
 }
 
 // Ping is about the database, and no part of any transaction.
-func (c *conn) Ping(ctx context.Context) error {
+func (c *Conn) Ping(ctx context.Context) error {
 	if err := c.borrow(ctx); err != nil {
 		return err
 	}
 	return c.plain.Ping(ctx)
 }
 
-// IsValid is asked when the user is done, which frees what was borrowed.
-func (c *conn) IsValid() bool { return c.Close() == nil }
+// IsValid is asked when the user is done, which frees what it has held.
+func (c *Conn) IsValid() bool { return c.Close() == nil }
 
-func (c *conn) ResetSession(context.Context) error { return nil }
-
-func (c *conn) Close() error {
-	if c.plain != nil {
-		c.plain.Return()
-		c.plain = nil
-	}
+// ResetSession is called when the next user takes the connection.
+func (c *Conn) ResetSession(ctx context.Context) error {
+	c.takenWith = ctx
 	return nil
 }
 
-// The interfaces of database/sql require these, and it calls none of them.
-var errNoContext = errors.New("this driver needs a context")
-
-func (*conn) Prepare(string) (driver.Stmt, error)       { return nil, errNoContext }
-func (*conn) Begin() (driver.Tx, error)                 { return nil, errNoContext }
-func (stmt) Exec([]driver.Value) (driver.Result, error) { return nil, errNoContext }
-func (stmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errNoContext }
-
-type stmt struct {
-	conn  *conn
-	query string
-}
-
-func (stmt) Close() error  { return nil }
-func (stmt) NumInput() int { return -1 }
-
-func (s stmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.conn.ExecContext(ctx, s.query, args)
-}
-
-func (s stmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return s.conn.QueryContext(ctx, s.query, args)
+// Close frees what the user has held, and leaves the connection as new.
+func (c *Conn) Close() error {
+	c.endExposure()
+	c.giveBack()
+	c.client.HasSettings.Store(false)
+	c.client.Done.Store(true)
+	c.reset(context.Background())
+	return nil
 }

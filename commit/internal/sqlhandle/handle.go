@@ -11,6 +11,7 @@ import (
 	"errors"
 
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
+	"github.com/nbac/nbac/commit/internal/sqltext"
 )
 
 // Backend is what a dialect gives the driver.
@@ -21,8 +22,15 @@ type Backend struct {
 	// Borrow takes a connection for statements outside any transaction.
 	Borrow func(context.Context) (Borrowed, error)
 
-	// Isolation returns the level of the branch that a connection runs.
-	Isolation func(context.Context, sqlbranch.Conn) (sql.IsolationLevel, error)
+	// Read reads a statement in the dialect.
+	Read func(query string, args []driver.NamedValue) *sqltext.Statement
+
+	// Extend, unless it is nil, adds the dialect's own methods to a connection,
+	// for users of sql.Conn.Raw.
+	Extend func(*Conn) driver.Conn
+
+	// Strict is the option of that name.
+	Strict bool
 }
 
 // Borrowed is a connection of the pool.
@@ -31,8 +39,16 @@ type Borrowed interface {
 	driver.ConnBeginTx
 	driver.Pinger
 
+	// ForbidWrites keeps the next statement from writing, or refuses it with
+	// sqlbranch.ErrLostContext. Once the statement has ended, allow must be called,
+	// unless it is nil. The session is in no transaction unless inTx is true.
+	ForbidWrites(ctx context.Context, s *sqltext.Statement, inTx bool) (allow func() error, err error)
+
 	// Return gives it back. The pool drops it if it is broken.
 	Return()
+
+	// Drop closes it, and frees its place in the pool.
+	Drop()
 }
 
 // Open returns a handle. The limits on connections are those of the backend's pool.
@@ -44,12 +60,18 @@ func Open(b Backend) *sql.DB {
 
 type connector struct{ backend *Backend }
 
-func (c connector) Connect(context.Context) (driver.Conn, error) {
-	return &conn{backend: c.backend}, nil
+func (c connector) Connect(ctx context.Context) (driver.Conn, error) {
+	conn := &Conn{backend: c.backend}
+	conn.reset(ctx)
+	if c.backend.Extend != nil {
+		return c.backend.Extend(conn), nil
+	}
+	return conn, nil
 }
 
 func (c connector) Driver() driver.Driver { return c }
 
-func (connector) Open(string) (driver.Conn, error) {
-	return nil, errors.New("this driver opens no DSN: use the resource's SQL method")
-}
+var errNoDSN = errors.New("this driver opens no DSN: use the resource's SQL method")
+
+func (connector) Open(string) (driver.Conn, error)               { return nil, errNoDSN }
+func (connector) OpenConnector(string) (driver.Connector, error) { return nil, errNoDSN }

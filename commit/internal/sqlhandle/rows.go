@@ -5,17 +5,26 @@ import (
 	"database/sql/driver"
 	"io"
 	"reflect"
-
-	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
-// rows are those of a statement in a branch. The connection can be taken back
-// between any two calls, so they hand out nothing that points into it.
+// source stands between rows and their connection. It is a *sqlbranch.Hold or a
+// *plainStatement.
+type source interface {
+	// Read runs a function that uses the rows, and judges its error.
+	Read(func() error) error
+
+	// Close closes the rows, and ends their statement.
+	Close() error
+}
+
+// rows are those of a statement. A branch's connection can be taken back between
+// any two calls, so there they hand out nothing that points into it.
 type rows struct {
-	hold    *sqlbranch.Hold
-	inner   driver.Rows
-	names   []string
-	columns []column
+	source   source
+	inBranch bool
+	inner    driver.Rows
+	names    []string
+	columns  []column
 }
 
 type column struct {
@@ -66,13 +75,14 @@ func (r *rows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool)
 	return r.columns[i].precision, r.columns[i].scale, r.columns[i].hasScale
 }
 
-// read passes io.EOF by the hold, since the end is no failure.
+// read passes io.EOF by the source, since the end is no failure.
 func (r *rows) read(f func() error) error {
 	var end error
-	err := r.hold.Read(func() error {
+	err := r.source.Read(func() error {
 		err := f()
 		if err == io.EOF { //nolint:errorlint // a wrapped one is a broken connection
-			end, err = err, nil
+			end = err
+			return nil
 		}
 		return err
 	})
@@ -86,7 +96,7 @@ func (r *rows) Next(values []driver.Value) error {
 	return r.read(func() error {
 		err := r.inner.Next(values)
 		for i, v := range values {
-			if b, ok := v.([]byte); ok {
+			if b, ok := v.([]byte); ok && r.inBranch {
 				values[i] = bytes.Clone(b)
 			}
 		}
@@ -96,7 +106,15 @@ func (r *rows) Next(values []driver.Value) error {
 
 func (r *rows) HasNextResultSet() bool {
 	more, ok := r.inner.(driver.RowsNextResultSet)
-	return ok && r.hold.Read(func() error { ok = more.HasNextResultSet(); return nil }) == nil && ok
+	if !ok {
+		return false
+	}
+	has := false
+	err := r.source.Read(func() error {
+		has = more.HasNextResultSet()
+		return nil
+	})
+	return has && err == nil
 }
 
 func (r *rows) NextResultSet() error {
@@ -113,4 +131,4 @@ func (r *rows) NextResultSet() error {
 	})
 }
 
-func (r *rows) Close() error { return r.hold.Close() }
+func (r *rows) Close() error { return r.source.Close() }

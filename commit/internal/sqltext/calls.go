@@ -36,15 +36,14 @@ func (a *analysis) call(ts tokens, at int) {
 
 // specialCall reports whether the call is of a function whose effect is known.
 func (a *analysis) specialCall(ts tokens, at int) bool {
-	inside := func() tokens {
-		rest := ts.from(at + 2)
-		return rest[:rest.index(")")]
-	}
 	switch ts[at].text {
 	case "pg_advisory_lock", "pg_advisory_lock_shared", "pg_try_advisory_lock", "pg_try_advisory_lock_shared", "get_lock":
 		a.change(Lock, "", false)
-	case "pg_advisory_unlock", "pg_advisory_unlock_shared", "release_lock":
+	case "pg_advisory_unlock", "pg_advisory_unlock_shared":
 		a.change(Lock, "", true)
+	case "release_lock":
+		a.change(Lock, "", true)
+		a.releases = append(a.releases, replaceCall(ts, at)...)
 	case "pg_advisory_unlock_all", "release_all_locks":
 		a.change(Lock, All, true)
 	case "lastval", "currval", "last_insert_id", "row_count":
@@ -52,19 +51,32 @@ func (a *analysis) specialCall(ts tokens, at int) bool {
 	case "nextval", "setval":
 		a.raise(Writes)
 	case "set_config":
-		a.setConfig(inside().list())
+		a.setConfig(argumentsOf(ts, at).list())
 	case "pg_notify":
 		a.raise(Writes)
-		closing := ts.at(at + 2 + len(inside()))
-		if closing.kind != none {
-			a.notifications = append(a.notifications,
-				edit{ts[at].start, ts[at+1].end, func(before, _ string) string { return before }},
-				edit{closing.start, closing.end, func(_, after string) string { return after }})
-		}
+		a.notifications = append(a.notifications, replaceCall(ts, at)...)
 	default:
 		return false
 	}
 	return true
+}
+
+// argumentsOf returns what is between the parentheses of a call.
+func argumentsOf(ts tokens, at int) tokens {
+	rest := ts.from(at + 2)
+	return rest[:rest.index(")")]
+}
+
+// replaceCall returns the edits that leave only the arguments of a call.
+func replaceCall(ts tokens, at int) []edit {
+	closing := ts.at(at + 2 + len(argumentsOf(ts, at)))
+	if closing.kind == none {
+		return nil
+	}
+	return []edit{
+		{ts[at].start, ts[at+1].end, func(before, _ string) string { return before }},
+		{closing.start, closing.end, func(_, after string) string { return after }},
+	}
 }
 
 // harmless holds the words that can come before a parenthesis without running

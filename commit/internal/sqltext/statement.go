@@ -100,7 +100,8 @@ type Statement struct {
 	// shows no lock and no write. Otherwise it is nil.
 	Names []string
 
-	notifications []edit
+	notifications []edit // For ReplaceNotify.
+	releases      []edit // For ReplaceRelease.
 }
 
 // Arguments returns the value for a placeholder such as "$1" or "@name", or nil.
@@ -139,7 +140,10 @@ func (s *Statement) include(other *Statement) {
 	s.Locals = append(s.Locals, other.Locals...)
 	s.Changes = append(s.Changes, other.Changes...)
 	s.Names = nil
-	s.notifications = nil // An edit could land inside a string.
+
+	// An edit could land inside a string.
+	s.notifications = nil
+	s.releases = nil
 }
 
 // Sets reports whether the statement changes a setting, for any length of time.
@@ -154,19 +158,42 @@ func (s *Statement) Touches(kind ChangeKind) bool {
 	return slices.ContainsFunc(s.Changes, func(c Change) bool { return c.Kind == kind })
 }
 
+// Unseen returns a statement that stands for code whose text is not known.
+func Unseen() *Statement {
+	return &Statement{Effect: MayWrite, Opaque: true, Calls: []string{Unknown}}
+}
+
+// Obscure makes s also stand for any text that may be sent in its place.
+func (s *Statement) Obscure() { s.include(Unseen()) }
+
 // edit replaces the bytes of a text from start to end.
 type edit struct {
 	start, end int
 	with       func(before, after string) string
 }
 
-// Notifies reports whether the text shows a NOTIFY or a call of pg_notify.
-func (s *Statement) Notifies() bool { return len(s.notifications) > 0 }
+// ReplaceNotify puts an expression in place of each NOTIFY and each call of
+// pg_notify: before, the channel, a comma, the payload, and after. It reports
+// whether there was any.
+func (s *Statement) ReplaceNotify(before, after string) bool {
+	edits := s.notifications
+	s.notifications = nil
+	return s.apply(edits, before, after)
+}
 
-// ReplaceNotify returns the text with an expression in place of each
-// notification: before, the channel, a comma, the payload, and after.
-func (s *Statement) ReplaceNotify(before, after string) string {
-	edits := slices.SortedFunc(slices.Values(s.notifications), func(a, b edit) int { return a.start - b.start })
+// ReplaceRelease puts an expression in place of each call of MySQL's RELEASE_LOCK:
+// before, the lock's name, and after. It reports whether there was any.
+func (s *Statement) ReplaceRelease(before, after string) bool {
+	edits := s.releases
+	s.releases = nil
+	return s.apply(edits, before, after)
+}
+
+func (s *Statement) apply(edits []edit, before, after string) bool {
+	if len(edits) == 0 {
+		return false
+	}
+	slices.SortFunc(edits, func(a, b edit) int { return a.start - b.start })
 	var text strings.Builder
 	copied := 0
 	for _, e := range edits {
@@ -175,5 +202,6 @@ func (s *Statement) ReplaceNotify(before, after string) string {
 		copied = e.end
 	}
 	text.WriteString(s.Text[copied:])
-	return text.String()
+	s.Text = text.String()
+	return true
 }

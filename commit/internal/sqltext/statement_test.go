@@ -123,8 +123,10 @@ func TestReplaceNotify(t *testing.T) {
 		`NOTIFY Jobs; NOTIFY "it's", $$x$$`:                 `SELECT WHERE <E'jobs'::name, ''> IS NULL; SELECT WHERE <E'it''s'::name, $$x$$> IS NULL`,
 		"CREATE VIEW v AS SELECT pg_notify(a, b)":           "CREATE VIEW v AS SELECT pg_notify(a, b)",
 	} {
-		if got := Read(Postgres, text, nil).ReplaceNotify("<", ">"); got != want {
-			t.Errorf("got %q, want %q", got, want)
+		s := Read(Postgres, text, nil)
+		replaced := s.ReplaceNotify("<", ">")
+		if s.Text != want || replaced != (text != want) {
+			t.Errorf("got %q and %v, want %q", s.Text, replaced, want)
 		}
 	}
 }
