@@ -25,9 +25,10 @@ type RunTracer interface {
 	Run(ctx context.Context) (_ context.Context, end func(error))
 
 	// Try is called before each try, which number counts from 1. It returns the
-	// context for the function. If the try has a temporary failure, end is given a
-	// short name for its cause, as in Status.Retries, and otherwise "".
-	Try(ctx context.Context, tx ID, number int) (_ context.Context, end func(cause string, err error))
+	// context for the function, and a carrier for the calls that abort the try if it
+	// is never submitted. If the try has a temporary failure, end is given a short
+	// name for its cause, as in Status.Retries, and otherwise "".
+	Try(ctx context.Context, tx ID, number int) (_ context.Context, carrier []byte, end func(cause string, err error))
 }
 
 // Tracer carries a caller's trace into each resource call, on any node.

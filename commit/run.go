@@ -140,7 +140,9 @@ func isolationIsKnown(level sql.IsolationLevel) bool {
 func (r *run) tracedTry(ctx context.Context, tx *Tx, number int) (result tryResult) {
 	if r.tracer != nil {
 		var end func(string, error)
-		ctx, end = r.tracer.Try(ctx, tx.id, number)
+		var carrier []byte
+		ctx, carrier, end = r.tracer.Try(ctx, tx.id, number)
+		tx.setCarrier(carrier)
 		defer func() { end(result.temporaryCause, result.err) }()
 	}
 	result.err = errRunPanicked // The span gets this if the next call does not return.

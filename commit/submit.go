@@ -88,8 +88,9 @@ func (tx *Tx) end(branches []protocol.Branch, v protocol.Verdict, behind error) 
 	n := tx.node
 	tx.mu.Lock()
 	tx.behind = behind
+	carrier := tx.carrier
 	tx.mu.Unlock()
-	if !n.step(func() { n.core.Withdraw(tx.id.id, branches, v, nil) }) {
+	if !n.step(func() { n.core.Withdraw(tx.id.id, branches, v, carrier) }) {
 		tx.reach(protocol.StageApplied, v)
 	}
 }
@@ -106,6 +107,7 @@ func (tx *Tx) submit(ctx context.Context, patient bool) (end func(error)) {
 	t := tx.node.cfg.Tracer
 	if t != nil {
 		p.Trace, end = tx.trace(ctx, t, branches)
+		tx.setCarrier(p.Trace)
 	}
 	err := cmp.Or(tx.ctx.Err(), ctx.Err())
 	switch {
@@ -127,6 +129,15 @@ func (tx *Tx) submit(ctx context.Context, patient bool) (end func(error)) {
 		tx.end(branches, protocol.Abort(cause, "", "", err.Error()), err)
 	}
 	return end
+}
+
+// setCarrier keeps the calls that abort tx in its trace, should it never be sent.
+func (tx *Tx) setCarrier(carrier []byte) {
+	tx.mu.Lock()
+	defer tx.mu.Unlock()
+	if len(carrier) <= protocol.MaxTrace {
+		tx.carrier = carrier
+	}
 }
 
 // trace starts the span of a claimed transaction. A panic goes up to the
@@ -212,16 +223,16 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 			switch {
 			case r == nil:
 			case n.outdated(r):
-				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt), nil)
+				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt), p.Trace)
 			case tx.lostHolder(r) && (left <= 0 || time.Since(began) > holderWait):
-				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen), nil)
+				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen), p.Trace)
 			case r.Cause == protocol.UnknownResource && time.Since(began) > profiles[n.cfg.Profile].retry:
 				// News of an added resource would have come by now.
-				n.core.Withdraw(p.Tx, nil, r.Verdict, nil)
+				n.core.Withdraw(p.Tx, nil, r.Verdict, p.Trace)
 			case r.Wait && left > 0:
 				changed = n.changed
 			default:
-				n.core.Withdraw(p.Tx, nil, r.Verdict, nil)
+				n.core.Withdraw(p.Tx, nil, r.Verdict, p.Trace)
 			}
 		})
 		if !ran && !tx.sent.Load() {

@@ -44,6 +44,7 @@ type Tx struct {
 	branches []protocol.Branch // Whoever claims it takes these.
 	receipts map[[2]string]int // The index of the branch that a node's and a resource's receipts form.
 	part     *ambient.Part     // It is that of Run's function, once that has been called.
+	carrier  []byte            // It comes from Config.Tracer.
 	invalid  error             // It is the first mistake that its caller made.
 	timer    *time.Timer       // It aborts the transaction at its expiry.
 	unwatch  func() bool       // It stops watching ctx.

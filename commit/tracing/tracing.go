@@ -9,7 +9,8 @@
 // method is a child of it, named "nbac.Prepare", "nbac.Commit" or "nbac.Abort",
 // and is the current span of the method's context. The W3C trace context is
 // logged with a Yes vote, so a Commit after a restart is still in the trace.
-// Baggage does not travel, and no span holds a payload.
+// An Abort that has no trace to belong to gets no span. Baggage does not travel,
+// and no span holds a payload.
 package tracing
 
 import (
@@ -53,9 +54,9 @@ func (t tracer) Run(ctx context.Context) (context.Context, func(error)) {
 	return ctx, func(err error) { end(span, err) }
 }
 
-func (t tracer) Try(ctx context.Context, tx commit.ID, number int) (context.Context, func(string, error)) {
+func (t tracer) Try(ctx context.Context, tx commit.ID, number int) (context.Context, []byte, func(string, error)) {
 	ctx, span := t.spans.Start(ctx, "nbac.try", trace.WithAttributes(txKey.String(tx.String()), tryKey.Int(number)))
-	return ctx, func(cause string, err error) {
+	return ctx, inject(ctx), func(cause string, err error) {
 		if cause != "" {
 			span.SetAttributes(causeKey.String(cause))
 		}
@@ -81,6 +82,10 @@ func (t tracer) Submit(ctx context.Context, tx commit.ID) ([]byte, func(error)) 
 }
 
 func (t tracer) Call(ctx context.Context, carrier []byte, method, resource string, b commit.Branch) (context.Context, func(error)) {
+	if method == "Abort" && len(carrier) == 0 {
+		// Another node's try has ended unsent. Its span says so, and one here would be in no trace.
+		return ctx, func(error) {}
+	}
 	ctx, span := t.spans.Start(extract(ctx, carrier), "nbac."+method, trace.WithSpanKind(trace.SpanKindServer),
 		trace.WithAttributes(txKey.String(b.Tx.String()), resourceKey.String(resource), branchKey.String(b.Key)))
 	return ctx, func(err error) { end(span, err) }

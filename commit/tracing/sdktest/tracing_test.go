@@ -125,6 +125,7 @@ func TestRunHasASpanForEachTry(t *testing.T) {
 	err := c.Node("a").Run(ctx, func(ctx context.Context, tx *commit.Tx) error {
 		within = append(within, trace.SpanContextFromContext(ctx))
 		tx.AddReceipt(commit.Receipt{Tx: tx.ID(), Node: "b", Resource: "stock", Payload: []byte("x")})
+		tx.AddReceipt(commit.Receipt{Tx: tx.ID(), Node: "a", Resource: "orders", Payload: []byte("x")})
 		if len(within) > 1 {
 			return nil
 		}
@@ -143,6 +144,13 @@ func TestRunHasASpanForEachTry(t *testing.T) {
 	c.wantChild(trace.SpanContextFromContext(ctx), run)
 	c.wantChild(run.SpanContext(), first)
 	c.wantChild(run.SpanContext(), second)
+	c.wantChild(first.SpanContext(), c.span("a", "nbac.Abort", codes.Unset))
+	c.Settle()
+	for _, s := range c.spans["b"].Ended() {
+		if s.SpanContext().TraceID() != run.SpanContext().TraceID() {
+			t.Errorf("node b has a span %s in another trace", s.Name())
+		}
+	}
 	c.wantChild(second.SpanContext(), c.span("a", "nbac.transaction", codes.Unset, "nbac.outcome=committed"))
 	if !within[0].Equal(first.SpanContext()) || !within[1].Equal(second.SpanContext()) {
 		t.Errorf("the function ran in %v", within)
