@@ -39,7 +39,8 @@ func (r *tenant) write(ctx context.Context, node *commit.Node) error {
 
 func TestTenantsComeAndGoOnPostgreSQL(t *testing.T) {
 	t.Parallel()
-	server := sqltest.Start(t, sqltest.Postgres)
+	// A tenant that has been used keeps two connections for a while.
+	server := sqltest.Start(t, sqltest.Postgres, "-c", fmt.Sprint("max_connections=", 100+2**tenantCount))
 	db := server.NewDatabase(t, "CREATE TABLE writes (tenant text)")
 	node := integration.Start(t, integration.Options{Stateless: []string{"replica"}}).Node("replica")
 	add := func(name string) *tenant {
