@@ -57,6 +57,12 @@ const patience = time.Minute
 // of an adoption, and no deadline the lack of a suspicion.
 func start(t testing.TB, servers ...*sqltest.Server) *cluster {
 	t.Helper()
+	return startWith(t, proctest.Build(t, "cmd/nbac"), servers...)
+}
+
+// startWith is start with some other build of the witnesses.
+func startWith(t testing.TB, witness string, servers ...*sqltest.Server) *cluster {
+	t.Helper()
 	c := &cluster{t: t, secret: rand.Text(), sweep: time.Hour, deadline: time.Hour, peers: []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}}
 	c.client = &http.Client{Timeout: patience, Transport: &http.Transport{MaxIdleConnsPerHost: connections}}
 	t.Cleanup(c.client.CloseIdleConnections)
@@ -65,7 +71,7 @@ func start(t testing.TB, servers ...*sqltest.Server) *cluster {
 	}
 	for i, listen := range c.peers {
 		w := &member{name: fmt.Sprint("witness-", i), http: proctest.Addr(t)}
-		w.Process = proctest.New(t, w.name, proctest.Build(t, "cmd/nbac"), "witness",
+		w.Process = proctest.New(t, w.name, witness, "witness",
 			"--name", w.name, "--listen", listen, "--http", w.http, "--peers", strings.Join(c.peers, ","), "--dir", t.TempDir())
 		w.Env = []string{"NBAC_SECRET=" + c.secret, "NBAC_TOKEN=" + c.secret}
 		w.Restart()

@@ -7,6 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -155,6 +156,17 @@ func TestFlaws(t *testing.T) {
 	if out, err := run("", "TestSeeds", 1, 300); err != nil {
 		t.Fatalf("the overlay fails with no flaw chosen: %v\n%s", err, out)
 	}
+	for _, f := range churnFlaws {
+		t.Run(f.name, func(t *testing.T) {
+			t.Parallel()
+			out, _ := run(f.name, "TestChurn", 1, defaultSeeds)
+			report := regexp.MustCompile(`seed \d+: (` + f.caught + `): .*`).FindString(out)
+			if report == "" {
+				t.Fatalf("want a violation of %s, got:\n%s", f.caught, out)
+			}
+			t.Log(report)
+		})
+	}
 	for _, f := range flaws {
 		t.Run(f.name, func(t *testing.T) {
 			t.Parallel()
@@ -195,7 +207,7 @@ func buildFlawed(t *testing.T) (binary string) {
 		t.Fatal(err)
 	}
 	sources := make(map[string]string)
-	for _, f := range flaws {
+	for _, f := range slices.Concat(flaws, churnFlaws) {
 		path := filepath.Join(root, f.file)
 		if sources[path] == "" {
 			text, err := os.ReadFile(path)

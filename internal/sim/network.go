@@ -10,7 +10,11 @@ func (w *world) send(from *boot, e *protocol.Envelope) {
 	if p := from.view[hostOf(e.To)]; p.Log == e.To && p.Wire == 1 && e.Version() > 1 && !w.wasEvicted(e.To) && !w.replaced(p.Member) {
 		w.violate("format", "%s sends %v to a member that cannot read it", from.name, e.Kind)
 	}
-	to := w.hosts[hostOf(e.To)]
+	if w.gossip != nil {
+		w.gossip.sent(from, e.To)
+	}
+	log := e.To
+	to := w.hosts[hostOf(log)]
 	encoded := e.AppendTo(make([]byte, 0, 160))
 	label := func() string { return from.name + ">" + to.name + " " + describeMessage(&e.Message) }
 	if w.cut[from.index][to.index] || w.chance(w.loss) {
@@ -20,8 +24,18 @@ func (w *world) send(from *boot, e *protocol.Envelope) {
 		return
 	}
 	for again := true; again; again = w.chance(w.duplicates) {
-		w.offer(label, w.lag(ms, w.slowNetwork), nil, func() { w.receive(from, to.boot, encoded) })
+		w.offer(label, w.lag(ms, w.slowNetwork), nil, func() { w.receive(from, w.receiver(log), encoded) })
 	}
+}
+
+// receiver returns the boot that a message for a log comes to. With gossip, two
+// logs of one host can be members of one transaction, and a message does not say
+// which it is for. So there it is delivered as a link would, to that log alone.
+func (w *world) receiver(log uint64) *boot {
+	if w.gossip != nil {
+		return w.holder(log)
+	}
+	return w.hosts[hostOf(log)].boot
 }
 
 func (w *world) receive(from, to *boot, encoded []byte) {
@@ -86,8 +100,13 @@ func (w *world) show(b *boot, h *host, p protocol.Peer) {
 	if p == b.view[h.index] || b.ended {
 		return
 	}
+	b.view[h.index] = p
+	w.setPeer(b, h, p)
+}
+
+func (w *world) setPeer(b *boot, h *host, p protocol.Peer) {
 	b.met[p.Log] = b.met[p.Log] || !p.Suspected
-	b.view[h.index], h.suspected = p, h.suspected || p.Suspected
+	h.suspected = h.suspected || p.Suspected
 	w.logf("%s sees boot %x of %s, suspected: %t, leaving: %t, left: %t", b.name, p.Boot, p.Name, p.Suspected, p.Leaving, p.Left)
 	w.step(b, func() { b.core.SetPeer(p) })
 }
@@ -101,6 +120,10 @@ func (w *world) notice(b *boot, h *host) {
 
 // noticeLater lets a host and the others find out about each other, each in its own time.
 func (w *world) noticeLater(h *host) {
+	if w.gossip != nil {
+		w.gossip.hostChanged(h)
+		return
+	}
 	for _, other := range w.hosts {
 		if other != h && !w.blind {
 			w.after(w.lag(2*ms, w.slowGossip), nil, func() { w.notice(other.boot, h) })

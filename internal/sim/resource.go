@@ -75,6 +75,9 @@ func (w *world) call(b *boot, c protocol.Call) {
 		if !w.hosts[hostOf(c.Key.Log)].suspected && w.holder(c.Key.Log) != nil {
 			w.violate("resource contract", "%s disowns a member that nobody has suspected", b.name)
 		}
+		if w.gossip != nil {
+			w.gossip.checkDisown(b)
+		}
 		return
 	}
 	w.logf("%s calls %s.%s %v", b.name, r.name, opNames[c.Op], c.Key)

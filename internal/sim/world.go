@@ -38,6 +38,8 @@ type world struct {
 	hosts []*host
 	cut   [maxHosts][maxHosts]bool // from, to
 
+	gossip *gossip // It is nil unless members work out for themselves who is alive.
+
 	txs        []*history
 	byID       map[protocol.ID]*history
 	ends       map[uint64]ending        // of each boot that has ended

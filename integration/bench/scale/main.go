@@ -4,7 +4,7 @@
 // own, with a secret, on loopback. It counts all of loopback's packets, so run
 // it on a machine that is doing nothing else:
 //
-//	go run ./integration/bench/scale [idle] [trouble] [loaded] [churn]
+//	go run ./integration/bench/scale [idle] [trouble] [loaded] [churn] [crashloop]
 //
 // docs/network.md explains the figures.
 package main
@@ -56,10 +56,10 @@ func (b *bench) main(names []string) (err error) {
 		return fmt.Errorf("a cluster needs at least %d members, a positive -rate, and 1 to 8 -rounds", seeds)
 	}
 	if len(names) == 0 {
-		names = []string{"idle", "trouble", "loaded", "churn"}
+		names = []string{"idle", "trouble", "loaded", "churn", "crashloop"}
 	}
 	cases := map[string]func() error{
-		"idle": b.idle, "churn": b.churn,
+		"idle": b.idle, "churn": b.churn, "crashloop": b.crashLoop,
 		"trouble": func() error { return b.trouble(false) }, "loaded": func() error { return b.trouble(true) },
 	}
 	var stop context.CancelFunc
