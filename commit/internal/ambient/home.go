@@ -176,7 +176,7 @@ func (p *Part) Settle(node, resource, session string) error {
 	if barred {
 		p.note(TemporaryOf(KindReplica, fmt.Errorf("node %q holds the transaction's work in resource %q, "+
 			"and this node cannot tell whether it is a replica of that one or another shard: "+
-			"their resources differ, or a database is out of reach", holder, resource)))
+			"their resources differ, one of those is no SQL database, or a database is out of reach", holder, resource)))
 	} else {
 		p.addHome(key, here, true) // A function that is running cannot be moved, so it insists.
 	}

@@ -33,6 +33,7 @@ func (d *knownDatabase) Shows(_ context.Context, session string) (bool, error) {
 	return session == d.session, nil
 }
 
+// databaseSet holds nil for a resource of another kind.
 type databaseSet map[string]*knownDatabase
 
 // newHost returns a host whose cluster says that every transaction is still running.
@@ -50,7 +51,9 @@ func newHost(name string, databases databaseSet, changes ...func(*Self)) *Host {
 	h.SetSecrets([][]byte{[]byte("a secret")})
 	h.Introduce(func() Self { return self })
 	for resource, db := range databases {
-		h.AddDatabase(resource, db)
+		if db != nil {
+			h.AddDatabase(resource, db)
+		}
 	}
 	return h
 }
@@ -62,7 +65,13 @@ func begin(h *Host) *Part {
 // visit has a part call a host.
 func visit(t *testing.T, caller *Part, h *Host) (*Call, *Part) {
 	t.Helper()
-	call, err := caller.Call(t.Context(), "stock")
+	return visitAs(t, caller, h, "stock")
+}
+
+// visitAs is visit by a given name for the host.
+func visitAs(t *testing.T, caller *Part, h *Host, target string) (*Call, *Part) {
+	t.Helper()
+	call, err := caller.Call(t.Context(), target)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,7 +2,10 @@ package ambient
 
 import (
 	"context"
+	"slices"
 	"time"
+
+	"github.com/nbac/nbac/internal/protocol"
 )
 
 // kinship is what a node finds that it is to a home.
@@ -50,10 +53,20 @@ func (h *Host) kinshipTo(ctx context.Context, key string, theirs home, by door) 
 		return stranger
 	}
 	found := h.weighDatabases(ctx, theirs.profile, mine)
-	if l.otherNames {
+	if l.otherNames || !sameTarget && h.hasOtherStoreOf(theirs.profile) {
 		return min(found, uncertain)
 	}
 	return found
+}
+
+// hasOtherStoreOf reports whether this node and another both have a resource that is
+// no SQL database. It gives no evidence, and may be all that makes them shards.
+func (h *Host) hasOtherStoreOf(theirs *profile) bool {
+	names := h.resourceList().names
+	return slices.ContainsFunc(theirs.entries, func(e entry) bool {
+		resource, common := names[e.name]
+		return common && resource != protocol.NoOp && h.database(resource) == nil
+	})
 }
 
 // weighDatabases goes through the resources that two related nodes have in

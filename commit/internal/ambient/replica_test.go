@@ -15,7 +15,7 @@ const (
 	isDoomed   handling = "is doomed"
 )
 
-func secondCall(t *testing.T, first, second *Host, resource string) handling {
+func secondCall(t *testing.T, first, second *Host, resource, target string) handling {
 	origin := begin(newHost("9", nil))
 	call, holder := visit(t, origin, first)
 	if err := holder.Settle(first.self.Name, resource, "session"); err != nil {
@@ -24,7 +24,7 @@ func secondCall(t *testing.T, first, second *Host, resource string) handling {
 	if !call.Answered(holder.Report()) {
 		t.Fatal("the report was refused")
 	}
-	_, part := visit(t, origin, second)
+	_, part := visitAs(t, origin, second, target)
 	switch {
 	case part.PassOnTo() != "":
 		return passesItOn
@@ -61,9 +61,20 @@ func TestAReplicaIsToldFromAShard(t *testing.T) {
 		"a resource in place of another":  {newHost("2", databaseSet{"stock": same, "new": same}), isDoomed},
 	} {
 		first := newHost("1", databaseSet{"stock": same, "users": same})
-		got := secondCall(t, first, test.second, "stock")
+		got := secondCall(t, first, test.second, "stock", "stock")
 		if got != test.want {
 			t.Errorf("with %s, the second node %s, but it should be that it %s", name, got, test.want)
+		}
+	}
+}
+
+func TestNodesWithStoresOfTheirOwnAreReplicasOnlyUnderOneName(t *testing.T) {
+	shared := &knownDatabase{Identity{Data: "users", Server: "one"}, "session"}
+	resources := databaseSet{"users": shared, "shard": nil}
+	for target, want := range map[string]handling{"stock": passesItOn, "another shard": isDoomed} {
+		got := secondCall(t, newHost("1", resources), newHost("2", resources), "users", target)
+		if got != want {
+			t.Errorf("called as %q, the second node %s", target, got)
 		}
 	}
 }
@@ -77,7 +88,7 @@ func TestReplicasWithManyTenantsKnowEachOther(t *testing.T) {
 		return set
 	}
 	for count := 490; count <= 510; count++ {
-		got := secondCall(t, newHost("1", tenants(500)), newHost("2", tenants(count)), "tenant7")
+		got := secondCall(t, newHost("1", tenants(500)), newHost("2", tenants(count)), "tenant7", "stock")
 		if got != passesItOn {
 			t.Errorf("a replica with %d tenants %s", count, got)
 		}
