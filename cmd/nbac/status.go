@@ -71,7 +71,16 @@ func (s *status) write(out *sheet) {
 		log = "none, since it is stateless"
 	}
 	out.row("Node:", s.Self.Name)
+	if s.Cluster != "" {
+		out.row("Cluster:", s.Cluster)
+	}
 	out.row("Ready:", ready)
+	if s.Undialable != "" {
+		out.row("Cannot be dialled:", oneLine(s.Undialable))
+	}
+	if s.UDPBlocked {
+		out.row("UDP:", "blocked, so it keeps a connection to every member")
+	}
 	out.row("Failures tolerated:", tolerates)
 	out.row("Open transactions:", strconv.Itoa(s.Open))
 	out.row("In doubt:", doubt)
@@ -82,6 +91,7 @@ func (s *status) write(out *sheet) {
 		out.row("Retries:", s.retries())
 	}
 	s.writeMembers(out)
+	s.writeVersions(out)
 	s.writeResources(out)
 	s.writePools(out)
 	s.writeUnadopted(out)
@@ -134,6 +144,40 @@ func (s *status) writeMembers(out *sheet) {
 			row(m, memberState(m))
 		}
 	}
+}
+
+// writeVersions groups the members that are up by what they run, so an upgrade is
+// over when one row is left.
+func (s *status) writeVersions(out *sheet) {
+	type release struct{ version, formats string }
+	var releases []release
+	names := make(map[release][]string)
+	for _, m := range s.everyone() {
+		if !isUp(m) {
+			continue
+		}
+		r := release{cmp.Or(m.Version, "not told"), memberFormats(m)}
+		if names[r] == nil {
+			releases = append(releases, r)
+		}
+		names[r] = append(names[r], m.Name)
+	}
+	out.table("VERSION", "FORMATS", "MEMBERS")
+	for _, r := range releases {
+		out.row(r.version, r.formats, join(names[r]))
+	}
+}
+
+// memberFormats names the newest formats that a member knows, as far as it has said.
+func memberFormats(m commit.Member) string {
+	var known []string
+	if m.WireVersion > 0 {
+		known = append(known, fmt.Sprint("wire ", m.WireVersion))
+	}
+	if m.LogVersion > 0 {
+		known = append(known, fmt.Sprint("log ", m.LogVersion))
+	}
+	return join(known)
 }
 
 func memberKind(m commit.Member) string {

@@ -43,6 +43,7 @@ Renewed TLS files are taken up by themselves, with the next connection.`,
 			logger: hclog.New(&hclog.LoggerOptions{Output: t.stderr}),
 		}
 		flags.StringVar(&w.config.Name, "name", "", "the node's `NAME`, unique in the cluster (required)")
+		flags.StringVar(&w.config.Cluster, "cluster", "", "the cluster's `NAME`, so that members of another are refused")
 		flags.StringVar(&w.config.Dir, "dir", "", "the `DIR` for its log, on a disk that outlives the process (required)")
 		flags.StringVar(&w.config.Listen, "listen", "", "the `HOST:PORT` for peers, over TCP and UDP (required)")
 		flags.StringVar(&w.config.Advertise, "advertise", "", "the `HOST:PORT` at which peers reach it, if not that one")

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/admin"
 	"github.com/nbac/nbac/integration"
 	"github.com/nbac/nbac/internal/testkit/proctest"
@@ -84,16 +85,19 @@ func showsReplicas(t *testing.T, b *browser) {
 		Resources: puppet.Cast{
 			"orders-7f9c": {"orders": orders.Open(puppet.Resource{})}, "orders-b41d": {"orders": orders.Open(stuck)}, "stock-52ea": {"stock": stock.Open(stuck)},
 		}.Open,
-		Configure: reportOrphansSoon,
+		Configure: func(cfg *commit.Config) {
+			reportOrphansSoon(cfg)
+			cfg.Cluster = "shop"
+		},
 	})
 	tx := puppet.Begin(t.Context(), c.Node("witness-0"), "orders-b41d/orders", "stock-52ea/stock")
 	if err := tx.Decide(t.Context()); err != nil {
 		t.Fatal(err)
 	}
 	c.Crash("orders-b41d", "stock-52ea")
-	b.resize(1280, 660)
+	b.resize(1280, 700)
 	b.call("Page.navigate", params{"url": serve(t, c.Node("witness-0"), admin.Options{}).url + "/"})
-	b.await("body", "wait for a replica with the resource stock", "3 of 3 Stateless members 1", "witness-2 up durable", "orders-7f9c up stateless",
+	b.await("body", "in the cluster shop", "wait for a replica with the resource stock", "3 of 3 Stateless members 1", "witness-2 up durable", "orders-7f9c up stateless", "wire 3, log",
 		tx.ID().String(), "committed", "orders-b41d (orders): Yes, adopted", "an adopter for stock")
 	if *update {
 		if err := os.WriteFile("../../docs/admin.png", b.call("Page.captureScreenshot", params{}).Data, 0o600); err != nil {

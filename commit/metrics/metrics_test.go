@@ -19,6 +19,7 @@ import (
 	"github.com/nbac/nbac/commit/metrics"
 	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/integration"
+	"github.com/nbac/nbac/internal/host/version"
 	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/internal/testkit/puppet"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
@@ -109,7 +110,9 @@ func TestMetricsFollowARealCluster(t *testing.T) {
 		"nbac_sent_messages_total": positive, "nbac_sent_bytes_total": positive,
 		"nbac_running": 1, "nbac_ready": 1, "nbac_tolerated_failures": 1, "nbac_members state=up": 3,
 		"nbac_open_transactions": 0, "nbac_oldest_open_seconds": 0, "nbac_oldest_in_doubt_seconds": 0,
-		"nbac_resource_recovered resource=orders": 1,
+		"nbac_resource_recovered resource=orders": 1, "nbac_undialable": 0, "nbac_udp_blocked": 0,
+
+		fmt.Sprintf("nbac_build_info cluster= log=%d version=%s wire=%d", version.Log, version.Build(), version.Wire): 1,
 	})
 
 	puppet.Launch(t, a, []string{"a", "b"}, "a/broken", "b/stock")

@@ -4,6 +4,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"strconv"
 
 	"github.com/prometheus/client_golang/prometheus"
 
@@ -37,6 +38,7 @@ func poolCounter(name, help string, value func(*pool) float64) reading[pool] {
 }
 
 var (
+	build   = prometheus.NewDesc("nbac_build_info", "Always 1. The labels describe this node.", []string{"cluster", "version", "wire", "log"}, nil)
 	retries = prometheus.NewDesc("nbac_retries_total", "Tries that Run has repeated at this node.", []string{"cause"}, nil)
 	running = prometheus.NewDesc("nbac_running", "1 until the node is closed or stops itself.", nil, nil)
 	ready   = prometheus.NewDesc("nbac_ready", "1 if the node can commit now.", nil, nil)
@@ -49,6 +51,10 @@ var (
 var ofNode = []reading[node]{
 	gauge("nbac_stateless", "1 if this node is a stateless member.",
 		func(s *node) float64 { return one(s.Self.Stateless) }),
+	gauge("nbac_undialable", "1 if peers cannot dial this node.",
+		func(s *node) float64 { return one(s.Undialable != "") }),
+	gauge("nbac_udp_blocked", "1 if members answer over TCP and not over UDP.",
+		func(s *node) float64 { return one(s.UDPBlocked) }),
 	gauge("nbac_tolerated_failures", "Deciders that a new transaction could lose and still end; negative without a majority.",
 		func(s *node) float64 { return float64(s.Tolerates) }),
 	gauge("nbac_open_transactions", "Transactions that the node holds a record of.",
@@ -165,6 +171,7 @@ func describeStatus(descs chan<- *prometheus.Desc) {
 	descs <- members
 	descs <- replicas
 	descs <- retries
+	descs <- build
 	for _, r := range ofPool {
 		descs <- r.desc
 	}
@@ -191,6 +198,7 @@ func collectStatus(metrics chan<- prometheus.Metric, n *commit.Node) {
 	if stopped {
 		return // its zeros would read as "nothing is in doubt"
 	}
+	send(build, prometheus.GaugeValue, 1, s.Cluster, s.Self.Version, strconv.Itoa(s.Self.WireVersion), strconv.Itoa(s.Self.LogVersion))
 	for state, count := range memberStates(&s, false) {
 		send(members, prometheus.GaugeValue, count, state)
 	}

@@ -42,6 +42,18 @@ groups:
         labels: {severity: ticket}
         annotations:
           summary: A durable member cannot be scraped. A replica that is gone raises no alert.
+      - alert: NbacUndialable
+        expr: nbac_undialable == 1
+        for: 2m
+        labels: {severity: ticket}
+        annotations:
+          summary: Other members cannot dial this node, so it is not ready.
+      - alert: NbacUDPBlocked
+        expr: nbac_udp_blocked == 1
+        for: 30m
+        labels: {severity: ticket}
+        annotations:
+          summary: UDP is blocked between this node and the other members.
       - alert: NbacNoRedundancy
         expr: nbac_tolerated_failures == 0 and nbac_stateless == 0
         for: 10m

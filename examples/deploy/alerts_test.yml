@@ -208,3 +208,19 @@ tests:
     promql_expr_test:
       - {eval_time: 9m, expr: *firing, exp_samples: []}
       - {eval_time: 15m, expr: *firing, exp_samples: [{labels: '{alertname="NbacManyRetries"}', value: 1}]}
+  - name: a replica that cannot be dialled
+    interval: 1m
+    input_series:
+      - {series: 'nbac_undialable{job="nbac",instance="a"}', values: 1x30}
+      - {series: 'nbac_undialable{job="nbac",instance="b"}', values: 0x30}
+    promql_expr_test:
+      - {eval_time: 1m, expr: *firing, exp_samples: []}
+      - {eval_time: 2m, expr: *firing, exp_samples: [{labels: '{alertname="NbacUndialable"}', value: 1}]}
+  - name: blocked UDP
+    interval: 1m
+    input_series:
+      - {series: 'nbac_udp_blocked{job="nbac",instance="a"}', values: 1x30}
+      - {series: 'nbac_udp_blocked{job="nbac",instance="b"}', values: 0x30}
+    promql_expr_test:
+      - {eval_time: 29m, expr: *firing, exp_samples: []}
+      - {eval_time: 30m, expr: *firing, exp_samples: [{labels: '{alertname="NbacUDPBlocked"}', value: 1}]}

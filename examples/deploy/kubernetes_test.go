@@ -263,6 +263,16 @@ func TestTheManifestsRunTheShop(t *testing.T) {
 		t.Errorf("the scrape does not count the order: %v\n%s", err, scraped)
 	}
 
+	for _, p := range []struct {
+		*pod
+		port string
+	}{{orders, "http"}, {stock, "http"}, {witnesses[0], "admin"}} {
+		scraped, err := request(http.MethodGet, "http://"+p.ports[p.port]+"/metrics", "")
+		if !strings.Contains(scraped, `nbac_build_info{cluster="`+config["nbac/cluster"]+`"`) {
+			t.Errorf("%s does not have the cluster's name (%v)", p.container.Args[0], err)
+		}
+	}
+
 	// This is the first step of a rolling update of each workload.
 	for _, p := range []*pod{orders, stock, witnesses[count-1]} {
 		p.Signal(syscall.SIGTERM)

@@ -31,6 +31,7 @@ func parseOptions(args []string) (*options, error) {
 	f.StringVar(&o.http, "http", "", "the `host:port` for clients, /admin/ and /metrics (required)")
 	f.StringVar(&peers, "peers", "", "the --listen `addresses` of other nodes, with commas between")
 	f.StringVar(&list, "shards", "", "every node's `name=host:port` for HTTP, with commas between (required)")
+	f.StringVar(&o.node.Cluster, "cluster", "", "the cluster's `name`, so that members of another are refused")
 	f.StringVar(&o.secretFile, "secret-file", "", "a `file` of the cluster's secrets, reread on SIGHUP (default $NBAC_SECRET)")
 	f.StringVar(&o.tokenFile, "token-file", "", "a `file` with the token that lets /admin/ make changes (default $NBAC_TOKEN)")
 	f.BoolVar(&o.node.OneWrite, "one-write", false, "begin transactions in one-write mode")

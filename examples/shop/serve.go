@@ -21,6 +21,7 @@ import (
 // settings are those of any one process.
 type settings struct {
 	listen, http  string
+	cluster       string
 	peers         []string
 	secret        []byte
 	accept        [][]byte // other secrets, during a rotation
@@ -37,6 +38,7 @@ func parseSettings(command string, args []string) (s settings, err error) {
 		required["--"+name] = value
 	}
 	flags.StringVar(&s.listen, "listen", "127.0.0.1:0", "the `HOST:PORT` for peers")
+	flags.StringVar(&s.cluster, "cluster", "", "the cluster's `NAME`")
 	flags.Func("peers", "the witnesses' `ADDRESSES`, with commas between", func(list string) error {
 		s.peers = strings.Fields(strings.ReplaceAll(list, ",", " "))
 		return nil
@@ -73,7 +75,7 @@ func parseSettings(command string, args []string) (s settings, err error) {
 
 // config is what the witnesses and the replicas have in common.
 func (s settings) config() commit.Config {
-	return commit.Config{Listen: s.listen, Peers: s.peers, Secret: s.secret, AcceptSecrets: s.accept}
+	return commit.Config{Cluster: s.cluster, Listen: s.listen, Peers: s.peers, Secret: s.secret, AcceptSecrets: s.accept}
 }
 
 // openReplica opens the node of a service that has one database and no disk.

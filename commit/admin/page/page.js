@@ -87,6 +87,18 @@ function kind(m) {
   return m.stateless ? "stateless" : "durable";
 }
 
+// versions groups the members that are up by what they run, so an upgrade is over when one line is left.
+function versions(s) {
+  const groups = new Map();
+  for (const m of [s.self, ...s.members].filter((m) => !m.suspected)) {
+    const formats = [["wire", m.wire_version], ["log", m.log_version]].filter(([, n]) => n).map((f) => f.join(" "));
+    const release = [m.version || "not told", ...formats].join(", ");
+    groups.set(release, [...(groups.get(release) ?? []), m.name]);
+  }
+  return [...groups].map(([release, names]) =>
+    el("p", "empty quiet", "Version ", name(release), ": ", groups.size > 1 ? name(names.join(", ")) : "every member that is up", "."));
+}
+
 function members(s) {
   const rows = [s.self, ...s.members].sort((a, b) => a.stateless - b.stateless).map((m) =>
     row([name(m.name), el("span", "quiet", m === s.self ? " (this node)" : "")], memberState(m), kind(m), code(m.addr), code(m.log)));
@@ -164,13 +176,14 @@ function render(s) {
   document.title = `${s.self.name} · nbac`;
   show("name", s.self.name);
   show("state", s.ready ? tag("good", "ready") : tag("bad", "not ready"));
-  show("self", code(s.self.addr));
+  show("self", code(s.self.addr), ...(s.cluster ? [" in the cluster ", name(s.cluster)] : []));
   show("notices",
     ...s.contradictions.map((text) => notice("bad", el("strong", "", "Split outcome. "), text)),
     ...(s.ready ? [] : [notice("warn", s.not_ready)]),
+    ...(s.udp_blocked ? [notice("warn", "UDP is blocked. This node works, but keeps a connection to every member.")] : []),
     ...unadopted(s));
   show("figures", ...figures(s));
-  show("members", members(s));
+  show("members", members(s), ...versions(s));
   show("resources", resources(s));
   show("listed", s.open > s.transactions.length ? `the oldest ${count(s.transactions.length)} of ${count(s.open)}` : "oldest first");
   show("transactions", transactions(s));

@@ -46,6 +46,7 @@ spec:
             - orders
             - --listen=:7400
             - --http=:8080
+            - --cluster=$(CLUSTER)
             - --peers=$(PEERS)
             - --stock=http://stock
             - --events=$(EVENTS)

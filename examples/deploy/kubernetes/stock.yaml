@@ -46,6 +46,7 @@ spec:
             - stock
             - --listen=:7400
             - --http=:8080
+            - --cluster=$(CLUSTER)
             - --peers=$(PEERS)
           env:
             - name: CLUSTER

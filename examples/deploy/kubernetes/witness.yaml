@@ -62,6 +62,7 @@ spec:
             - --dir=/data/log
             - --listen=:7400
             - --http=:8400
+            - --cluster=$(CLUSTER)
             - --peers=$(PEERS)
             - --secret-file=/etc/nbac/secret
             - --token-file=/etc/nbac/token
