@@ -27,7 +27,8 @@ func simulate(seed uint64, wrap func(failsignal.Signal) signal) (seeded.Violatio
 	for now := range time.Duration(r.IntN(30)) {
 		wasRed, f := s.Red(), failsignal.Failure{Process: r.IntN(5)}
 		if r.IntN(2) == 0 {
-			if s.Tick(now, f.Process); now >= deadline {
+			s.Tick(now, f.Process)
+			if now >= deadline {
 				f.Cause = failsignal.Deadline
 			}
 		} else {

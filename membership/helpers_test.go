@@ -60,7 +60,8 @@ func start(t *testing.T, name string, options ...option) *member {
 		apply(&cfg)
 	}
 	var err error
-	if m.Node, err = membership.New(cfg); err != nil {
+	m.Node, err = membership.New(cfg)
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { m.stop(t) })

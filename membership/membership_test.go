@@ -228,7 +228,8 @@ func TestCloseOutwaitsAProbeOfADeadMember(t *testing.T) {
 	a.stop(t)
 	// Counted in this goroutine's own turns, which a loaded machine stretches.
 	for turns := 0; probing(); turns++ {
-		if time.Sleep(time.Millisecond); turns == 30 {
+		time.Sleep(time.Millisecond)
+		if turns == 30 {
 			t.Fatal("a probe outlived Close")
 		}
 	}

@@ -139,11 +139,13 @@ func TestSwitchesOnce(t *testing.T) {
 	for _, first := range []psi.Mode{psi.OmegaSigma, psi.FS} {
 		d := psi.New(3)
 		d.Suspect(^psi.Set(0))
-		if d.Switch(psi.Bottom); d.Mode() != psi.Bottom {
+		d.Switch(psi.Bottom)
+		if d.Mode() != psi.Bottom {
 			t.Fatalf("mode %d before any agreement", d.Mode())
 		}
 		for _, mode := range []psi.Mode{first, psi.Bottom, psi.OmegaSigma, psi.FS} {
-			if d.Switch(mode); d.Mode() != first {
+			d.Switch(mode)
+			if d.Mode() != first {
 				t.Fatalf("mode %d after a switch to %d and then %d", d.Mode(), first, mode)
 			}
 		}

@@ -29,7 +29,8 @@ type peers struct {
 func (p *peers) nbac(size int, o options) *cluster {
 	if p.err == nil {
 		var c *cluster
-		if c, p.err = p.openCluster(size, o); p.err == nil {
+		c, p.err = p.openCluster(size, o)
+		if p.err == nil {
 			p.closers = append(p.closers, c.close)
 			return c
 		}
@@ -39,7 +40,8 @@ func (p *peers) nbac(size int, o options) *cluster {
 
 func (p *peers) twoPhase(o options) (t *twoPhase) {
 	if p.err == nil {
-		if t, p.err = p.openTwoPhase(o); t != nil {
+		t, p.err = p.openTwoPhase(o)
+		if t != nil {
 			p.closers = append(p.closers, t.close)
 		}
 	}
@@ -56,7 +58,9 @@ func (p *peers) close() {
 func (b *bench) compare(raft peer) error {
 	p := &peers{bench: b}
 	defer p.close()
-	plain, quick, secure := p.nbac(3, options{}), p.nbac(3, options{oneWrite: true}), p.nbac(3, options{tls: true})
+	plain := p.nbac(3, options{})
+	quick := p.nbac(3, options{oneWrite: true})
+	secure := p.nbac(3, options{tls: true})
 	floor := p.twoPhase(options{})
 	if p.err != nil {
 		return p.err
@@ -92,7 +96,9 @@ func (b *bench) slowDisk() error {
 	p := &peers{bench: b}
 	defer p.close()
 	slow := options{slower: 2 * time.Millisecond}
-	plain, quick, floor := p.nbac(3, slow), p.nbac(3, options{oneWrite: true, slower: slow.slower}), p.twoPhase(slow)
+	plain := p.nbac(3, slow)
+	quick := p.nbac(3, options{oneWrite: true, slower: slow.slower})
+	floor := p.twoPhase(slow)
 	if p.err != nil {
 		return p.err
 	}
@@ -111,7 +117,8 @@ func (b *bench) slowDisk() error {
 func (b *bench) scale() error {
 	p := &peers{bench: b}
 	defer p.close()
-	small, large := p.nbac(3, options{}), p.nbac(b.wide, options{})
+	small := p.nbac(3, options{})
+	large := p.nbac(b.wide, options{})
 	if p.err != nil {
 		return p.err
 	}
@@ -186,8 +193,10 @@ func (b *bench) footprint(transactions int) (f footprint, err error) {
 	for i := 0; i < len(c.nodes) && err == nil; i++ {
 		began := time.Now()
 		var n *commit.Node
-		if n, err = c.open(c.configs[i]); err == nil {
-			f.start, c.nodes[i] = max(f.start, time.Since(began).Seconds()*1000), n
+		n, err = c.open(c.configs[i])
+		if err == nil {
+			f.start = max(f.start, time.Since(began).Seconds()*1000)
+			c.nodes[i] = n
 		}
 	}
 	return f, err

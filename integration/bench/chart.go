@@ -25,7 +25,8 @@ func (b *bench) chart() []byte {
 		fmt.Fprintf(&body, `<text x="16" y="%d" font-weight="bold">%s</text>`+"\n", y, title)
 		for _, c := range cells {
 			y += row
-			value, fill := median(c.each(of)), "#9aa4b1"
+			value := median(c.each(of))
+			fill := "#9aa4b1"
 			if strings.HasPrefix(c.name, "nbac") {
 				fill = "#2563c9"
 			}

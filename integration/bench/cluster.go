@@ -57,14 +57,17 @@ func (b *bench) openCluster(size int, o options) (_ *cluster, err error) {
 	}
 	for i := range size {
 		cfg.Name = fmt.Sprint("n", i)
-		if cfg.Dir, err = os.MkdirTemp(b.dir, cfg.Name); err != nil {
+		cfg.Dir, err = os.MkdirTemp(b.dir, cfg.Name)
+		if err != nil {
 			return nil, err
 		}
 		n, err := c.open(cfg)
 		if err != nil {
 			return nil, err
 		}
-		c.nodes, c.configs, cfg.Peers = append(c.nodes, n), append(c.configs, cfg), append(slices.Clip(cfg.Peers), n.Addr())
+		c.nodes = append(c.nodes, n)
+		c.configs = append(c.configs, cfg)
+		cfg.Peers = append(slices.Clip(cfg.Peers), n.Addr())
 	}
 	return c, await(b.ctx, func() bool {
 		return !slices.ContainsFunc(c.nodes, func(n *commit.Node) bool {

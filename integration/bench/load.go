@@ -148,7 +148,8 @@ func syncTime(dir string) (_ time.Duration, err error) {
 		return 0, err
 	}
 	defer func() { err = errors.Join(err, f.Close()) }()
-	page, times := make([]byte, 4096), make([]time.Duration, 201)
+	page := make([]byte, 4096)
+	times := make([]time.Duration, 201)
 	for i := range times {
 		began := time.Now()
 		if _, err := f.WriteAt(page, 0); err != nil {

@@ -53,7 +53,8 @@ func (b *bench) main(parent, chart string) (err error) {
 	var stop context.CancelFunc
 	b.ctx, stop = signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
-	if b.dir, err = os.MkdirTemp(parent, "nbac-bench"); err != nil {
+	b.dir, err = os.MkdirTemp(parent, "nbac-bench")
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(b.dir)) }()

@@ -28,13 +28,15 @@ func (b *bench) startRaft() (*raftPeer, error) {
 	}
 	binary := filepath.Join(b.dir, "raft.exe")
 	build := exec.CommandContext(b.ctx, "go", "build", "-o", binary)
-	build.Dir, build.Stderr = filepath.Join(strings.TrimSpace(string(root)), "integration", "bench", "raft"), b.progress
+	build.Dir = filepath.Join(strings.TrimSpace(string(root)), "integration", "bench", "raft")
+	build.Stderr = b.progress
 	if err := build.Run(); err != nil {
 		return nil, fmt.Errorf("building the Raft peer: %w", err)
 	}
 	r := &raftPeer{cmd: exec.CommandContext(b.ctx, binary, b.dir)}
 	r.cmd.Stderr = os.Stderr
-	if r.orders, err = r.cmd.StdinPipe(); err != nil {
+	r.orders, err = r.cmd.StdinPipe()
+	if err != nil {
 		return nil, err
 	}
 	samples, err := r.cmd.StdoutPipe()
@@ -53,4 +55,7 @@ func (r *raftPeer) measure(_ context.Context, clients int, length time.Duration)
 	return s, err
 }
 
-func (r *raftPeer) close() { _, _ = r.orders.Close(), r.cmd.Wait() }
+func (r *raftPeer) close() {
+	_ = r.orders.Close()
+	_ = r.cmd.Wait()
+}

@@ -21,7 +21,8 @@ func (b *bench) kill() error {
 		if err != nil {
 			return err
 		}
-		origin, closed := c.nodes[0], make(chan error, 1)
+		origin := c.nodes[0]
+		closed := make(chan error, 1)
 		time.AfterFunc(b.length/2, func() { closed <- c.nodes[2].Close() })
 		s, err := local{spent: c.spent, transact: func(ctx context.Context, _ int) error {
 			tx := origin.Begin(ctx)
@@ -30,7 +31,8 @@ func (b *bench) kill() error {
 			return tx.Commit(ctx)
 		}}.measure(context.WithoutCancel(b.ctx), 64, b.length)
 		err = errors.Join(err, <-closed, b.ctx.Err())
-		if c.close(); err != nil {
+		c.close()
+		if err != nil {
 			return err
 		}
 		worst = max(worst, slices.Max(s.Latencies))
@@ -48,7 +50,8 @@ func (jammed) Commit(context.Context, commit.Branch) error { return errors.New("
 func (b *bench) backlog() error {
 	p := &peers{bench: b}
 	defer p.close()
-	clean, clogged := p.nbac(3, options{}), p.nbac(3, options{backlog: b.stuck + 16*many})
+	clean := p.nbac(3, options{})
+	clogged := p.nbac(3, options{backlog: b.stuck + 16*many})
 	if p.err != nil {
 		return p.err
 	}

@@ -72,7 +72,8 @@ func (b *bench) openTwoPhase(o options) (p *twoPhase, err error) {
 	p = new(twoPhase)
 	var peers []string
 	for i := range p {
-		if p[i], err = b.openSite(uint64(i), o, peers); err != nil {
+		p[i], err = b.openSite(uint64(i), o, peers)
+		if err != nil {
 			p.close()
 			return nil, err
 		}
@@ -88,7 +89,8 @@ func (b *bench) openSite(index uint64, o options, peers []string) (*site, error)
 	if err != nil {
 		return nil, err
 	}
-	if s.log, err = wal.Open(dir, wal.Options{Synced: s.synced, BeforeWrite: o.beforeWrite}); err != nil {
+	s.log, err = wal.Open(dir, wal.Options{Synced: s.synced, BeforeWrite: o.beforeWrite})
+	if err != nil {
 		return nil, err
 	}
 	s.timer = time.AfterFunc(linger, func() {
@@ -111,7 +113,8 @@ func (b *bench) openSite(index uint64, o options, peers []string) (*site, error)
 func (p *twoPhase) close() {
 	for _, s := range p {
 		if s != nil {
-			_, _ = s.mesh.Close(), s.log.Close() // its log is about to be removed
+			_ = s.mesh.Close()
+			_ = s.log.Close() // its log is about to be removed
 			s.calls.Workers.Wait()
 		}
 	}
@@ -177,17 +180,20 @@ func (s *site) Receive(_ mesh.Identity, batch []byte) error {
 }
 
 func (s *site) handle(kind byte, id uint64, body []byte) {
-	switch tx := s.open[id]; kind {
+	tx := s.open[id]
+	switch kind {
 	case prepare:
 		s.calls.Add(call{commit.Resource.Prepare, yes, id, bytes.Clone(body)})
 	case yes:
-		if tx.votes++; tx.votes == sites {
+		tx.votes++
+		if tx.votes == sites {
 			s.write(decided, id, nil)
 		}
 	case decided:
 		s.calls.Add(call{commit.Resource.Commit, applied, id, nil})
 	case applied:
-		if tx.acks++; tx.acks == sites {
+		tx.acks++
+		if tx.acks == sites {
 			delete(s.open, id)
 			s.write(ended, id, nil)
 		}
@@ -236,7 +242,8 @@ func (s *site) synced(w wal.Sync) {
 	// After a failed write everything is let go, and decide reports the error.
 	for len(s.held) > 0 && (s.held[0].record <= w.Index || w.Err != nil) {
 		h := s.held[0]
-		switch s.held = s.held[1:]; h.kind {
+		s.held = s.held[1:]
+		switch h.kind {
 		case yes, applied:
 			s.send(h.id%sites, h.kind, h.id, nil)
 		case decided:
@@ -244,7 +251,8 @@ func (s *site) synced(w wal.Sync) {
 			s.broadcast(decided, h.id, nil)
 		}
 	}
-	if size, _ := s.log.Size(); size > 4<<20 {
+	size, _ := s.log.Size()
+	if size > 4<<20 {
 		s.log.Rewrite(nil)
 	}
 }

@@ -286,8 +286,10 @@ func (t *Table) Advance(now time.Duration) Work {
 	for _, c := range t.contests {
 		work.Wake = min(work.Wake, c.due)
 	}
-	work.Changed, t.changed = t.changed, nil
-	work.Lost, t.lost = t.lost, nil
+	work.Changed = t.changed
+	work.Lost = t.lost
+	t.changed = nil
+	t.lost = nil
 	return work
 }
 

@@ -33,6 +33,8 @@ func (g *gate) post(to uint64, m *Message, after uint64) {
 		g.local = append(g.local, *m)
 	case g.roster.MayNotRead(to, m.Version()):
 		// The message is lost, as any may be.
+	case g.roster.HasLeft(to):
+		// It fills a seat and takes no part. If it returns, it is sent what is still open.
 	default:
 		g.messages.add(Envelope{to, *m})
 	}

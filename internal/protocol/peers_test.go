@@ -39,6 +39,20 @@ func TestAMemberNotYetMetMaySpeakVersion1(t *testing.T) {
 	}
 }
 
+func TestNothingIsSentToAMemberThatHasLeft(t *testing.T) {
+	gone := peer("c")
+	gone.Left = true
+	n := started(t, "d", peerRecord(gone))
+	n.submitTo(t, "d", time.Second)
+	n.Advance(2 * time.Second)
+	var w Work
+	n.Collect(&w)
+	seated := len(n.Status().Transactions(1)[0].Desc.Members) == 3
+	if !seated || len(w.Messages) == 0 || slices.ContainsFunc(w.Messages, func(e Envelope) bool { return e.To == 'c' }) {
+		t.Errorf("it has a seat: %t, and the node sent %v", seated, w.Messages)
+	}
+}
+
 func TestAReplicaThatReturnsAsItIsGivenUpStays(t *testing.T) {
 	for _, returns := range []bool{false, true} {
 		n, r := started(t, ""), Peer{Member: member("r", 7, 7, 0), Wire: 2, Suspected: true}

@@ -200,12 +200,6 @@ func (s Status) Predecessor(resource string) (log uint64, ok bool) {
 	return s.node.roster.Predecessor(resource)
 }
 
-// HasLeft reports whether the last known boot of a log has drained.
-func (s Status) HasLeft(log uint64) bool {
-	p, known := s.node.roster.ByLog(log)
-	return known && p.Left
-}
-
 // Evictions returns every eviction, the names of the live members that are
 // not known to have them all on disk, and how many outcomes are kept.
 func (s Status) Evictions() (list []Eviction, behind []string, kept int) {

@@ -117,7 +117,7 @@ var flaws = []flaw{
 	// Leaving.
 	{"a drain hands nothing on", core + "handoff.go", "case len(h.chunks) == 0,", "case FLAWED, len(h.chunks) == 0,", "lost outcome"},
 	{"one that has left keeps its seat", core + "roster/choose.go", "case e.absent != 0:", "case e.absent != 0 && FLAWED:\nreturn staying\ncase e.absent != 0:", "seats"},
-	{"a drain that is cut short goes unnoticed", core + "roster/opinions.go", "case e.Member == m && e.Suspected &&", "case (!FLAWED || !e.Leaving) && e.Member == m && e.Suspected &&", "FS"},
+	{"a drain that is cut short goes unnoticed", core + "roster/opinions.go", "case e.Member == m && e.knownDown", "case (!FLAWED || !e.Leaving) && e.Member == m && e.knownDown", "FS"},
 	{"eviction looks only here", core + "inquiries.go", "if !goneForGood &&", "if !FLAWED && !goneForGood &&", "forgetting"},
 	{"a release lets nothing go", core + "archive/archive.go", "len(k.Logs) == 0 {", "len(k.Logs) == 0 && !FLAWED {", "release"},
 	{"a branch that comes back is left", core + "sweep.go", "case own && last == nil:", "case own && (last == nil || FLAWED):", "orphan"},

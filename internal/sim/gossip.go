@@ -132,7 +132,11 @@ func (g *gossip) datagram(from, to *boot, evidence liveness.Evidence, then func(
 
 // sent takes a message of the protocol, which needs a link.
 func (g *gossip) sent(from *boot, log uint64) {
-	to := g.byID[g.detectors[from].holderOf(log)]
+	d := g.detectors[from]
+	if d == nil { // It is only just starting, and knows nobody.
+		return
+	}
+	to := g.byID[d.holderOf(log)]
 	if to != nil {
 		g.dial(from, to)
 	}

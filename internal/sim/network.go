@@ -7,7 +7,9 @@ import "github.com/nbac/nbac/internal/protocol"
 func (w *world) send(from *boot, e *protocol.Envelope) {
 	w.checkMessage(from, e)
 	w.stats.Messages++
-	if p := from.view[hostOf(e.To)]; p.Log == e.To && p.Wire == 1 && e.Version() > 1 && !w.wasEvicted(e.To) && !w.replaced(p.Member) {
+	p := from.view[hostOf(e.To)]
+	tooNew := p.Log == e.To && p.Wire == 1 && e.Version() > 1
+	if tooNew && !w.wasEvicted(e.To) && !w.replaced(p.Member) {
 		w.violate("format", "%s sends %v to a member that cannot read it", from.name, e.Kind)
 	}
 	if w.gossip != nil {
@@ -47,7 +49,8 @@ func (w *world) receive(from, to *boot, encoded []byte) {
 		return
 	}
 	var m protocol.Message
-	if rest, err := w.decoder.Message(encoded, &m); err != nil || len(rest) > 0 {
+	rest, err := w.decoder.Message(encoded, &m)
+	if err != nil || len(rest) > 0 {
 		w.violate("format", "%s cannot read a message: %v", to.name, err)
 	}
 	if w.trace != nil {
@@ -65,7 +68,8 @@ func (w *world) receive(from, to *boot, encoded []byte) {
 func (w *world) beat() {
 	for _, from := range w.hosts {
 		for _, to := range w.hosts {
-			if from.boot != nil && to.boot != nil && from != to && from.boot.thaw <= w.now && !w.cut[from.index][to.index] {
+			bothUp := from.boot != nil && to.boot != nil && from != to
+			if bothUp && from.boot.thaw <= w.now && !w.cut[from.index][to.index] {
 				to.boot.core.Heartbeat(from.boot.self)
 			}
 		}
@@ -79,12 +83,14 @@ func (w *world) tell(b *boot, h *host, suspected bool) {
 		return
 	}
 	last := b.view[h.index]
-	if last.Log != 0 && (h.boot == nil || last.Name != h.name || h.stateless && last.Log != h.disk.self.Log) {
+	succeeded := last.Name != h.name || h.stateless && last.Log != h.disk.self.Log
+	if last.Log != 0 && (h.boot == nil || succeeded) {
 		// It has met no later boot, or none under that name.
 		end := w.ends[last.Boot]
 		last.Suspected = last.Suspected || suspected || h.boot != nil
 		if last.Suspected && !w.cut[h.index][b.index] && end.left {
-			last.Leaving, last.Left = true, true
+			last.Leaving = true
+			last.Left = true
 		}
 		w.show(b, h, last)
 	}

@@ -48,7 +48,8 @@ func main() {
 	for err == nil {
 		var clients, size int
 		var length time.Duration
-		if _, err = fmt.Scan(&clients, &length, &size); err == nil {
+		_, err = fmt.Scan(&clients, &length, &size)
+		if err == nil {
 			err = out.Encode(measure(leader, clients, length, make([]byte, size)))
 		}
 	}
@@ -66,10 +67,15 @@ func start(dir string) (leader *raft.Raft, err error) {
 			return nil, err
 		}
 		cfg := raft.DefaultConfig()
-		cfg.LocalID, cfg.Logger = raft.ServerID(fmt.Sprint("raft", i)), hclog.NewNullLogger()
-		cfg.BatchApplyCh, cfg.MaxAppendEntries, cfg.SnapshotInterval = true, 1024, time.Hour
+		cfg.LocalID = raft.ServerID(fmt.Sprint("raft", i))
+		cfg.Logger = hclog.NewNullLogger()
+		cfg.BatchApplyCh = true
+		cfg.MaxAppendEntries = 1024
+		cfg.SnapshotInterval = time.Hour
 		// Its peers load the machine between its rounds, which must not depose its leader.
-		cfg.HeartbeatTimeout, cfg.ElectionTimeout, cfg.LeaderLeaseTimeout = 3*time.Second, 3*time.Second, 3*time.Second
+		cfg.HeartbeatTimeout = 3 * time.Second
+		cfg.ElectionTimeout = 3 * time.Second
+		cfg.LeaderLeaseTimeout = 3 * time.Second
 		store, err := raftboltdb.NewBoltStore(filepath.Join(dir, string(cfg.LocalID)))
 		if err != nil {
 			return nil, err
@@ -82,7 +88,8 @@ func start(dir string) (leader *raft.Raft, err error) {
 		if err != nil {
 			return nil, err
 		}
-		nodes, members.Servers = append(nodes, node), append(members.Servers, raft.Server{ID: cfg.LocalID, Address: transport.LocalAddr()})
+		nodes = append(nodes, node)
+		members.Servers = append(members.Servers, raft.Server{ID: cfg.LocalID, Address: transport.LocalAddr()})
 	}
 	if err := nodes[0].BootstrapCluster(members).Error(); err != nil {
 		return nil, err
@@ -119,7 +126,9 @@ func measure(leader *raft.Raft, clients int, length time.Duration, payload []byt
 	wg.Wait()
 	s.Took = time.Since(began)
 	runtime.ReadMemStats(&after)
-	s.Cost.Syncs, s.Cost.Allocs = float64(syncs.Load()), float64(after.Mallocs-before.Mallocs)
-	s.Cost.Messages, s.Cost.Bytes = -1, -1
+	s.Cost.Syncs = float64(syncs.Load())
+	s.Cost.Allocs = float64(after.Mallocs - before.Mallocs)
+	s.Cost.Messages = -1
+	s.Cost.Bytes = -1
 	return s
 }

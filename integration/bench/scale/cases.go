@@ -34,7 +34,8 @@ func (b *bench) idle() error {
 		b.wait(5)
 	}
 	b.wait(55)
-	endLarge, endSmall := large.meter(large.members), small.meter(small.members)
+	endLarge := large.meter(large.members)
+	endSmall := small.meter(small.members)
 	b.wait(10)
 	inLarge, largeErr := endLarge()
 	inSmall, smallErr := endSmall()
@@ -47,7 +48,8 @@ func (b *bench) idle() error {
 }
 
 func (c *cluster) sayOutcomes() {
-	if slices.Sort(c.took); len(c.took) > 0 {
+	slices.Sort(c.took)
+	if len(c.took) > 0 {
 		c.say("  %d commits (median %v, 99th percentile %v), and %d that failed", len(c.took),
 			c.took[len(c.took)/2].Round(100*time.Microsecond), c.took[len(c.took)*99/100].Round(time.Millisecond), len(c.failures))
 	}
@@ -57,11 +59,14 @@ func (c *cluster) sayOutcomes() {
 func (b *bench) trouble(loaded bool) error {
 	c, _, err := b.start(b.durable, 0)
 	defer c.close()
-	rate, settle := 0.0, 10.0
+	rate := 0.0
+	settle := 10.0
 	if loaded {
-		rate, settle = b.rate, 35 // by when as many links rest as are made
+		rate = b.rate
+		settle = 35 // by when as many links rest as are made
 	}
-	if err = cmp.Or(err, c.setLoad(c.members, rate)); err != nil {
+	err = cmp.Or(err, c.setLoad(c.members, rate))
+	if err != nil {
 		return err
 	}
 	b.wait(settle)
@@ -83,7 +88,8 @@ func (b *bench) trouble(loaded bool) error {
 			trusted <- err
 		}(time.Now())
 		after, err := b.traffic(15)
-		if err = errors.Join(err, <-trusted); err != nil {
+		err = errors.Join(err, <-trusted)
+		if err != nil {
 			return err
 		}
 		calm := len(after)

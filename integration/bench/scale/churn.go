@@ -17,8 +17,10 @@ func (b *bench) churn() error {
 		return err
 	}
 	b.say("%d stateless members and %d witnesses trust each other after %.1f s", b.stateless, seeds, took.Seconds())
-	tenth, killedAt := max(1, b.stateless/10), map[string]time.Time{}
-	endWitnesses, endSurvivors := c.meter(slices.Clone(c.members[:seeds])), c.meter(slices.Clone(c.members[len(c.members)-tenth:]))
+	tenth := max(1, b.stateless/10)
+	killedAt := map[string]time.Time{}
+	endWitnesses := c.meter(slices.Clone(c.members[:seeds]))
+	endSurvivors := c.meter(slices.Clone(c.members[len(c.members)-tenth:]))
 	began := time.Now()
 	for i := range b.rounds * tenth {
 		// Until the next order the rest go on naming the dead, and not the new.
@@ -27,7 +29,8 @@ func (b *bench) churn() error {
 		}
 		time.Sleep(time.Until(began.Add(time.Duration(i+1) * 10 * b.second / time.Duration(tenth))))
 		killedAt[c.members[seeds].name] = time.Now()
-		if err = errors.Join(err, c.replace(seeds)); err != nil {
+		err = errors.Join(err, c.replace(seeds))
+		if err != nil {
 			return err
 		}
 	}

@@ -51,7 +51,8 @@ func (b *bench) start(durable, stateless int) (c *cluster, took time.Duration, e
 		if err != nil {
 			return c, 0, err
 		}
-		if addr := l.Addr().String(); l.Close() == nil && !slices.Contains(c.seeds, addr) {
+		addr := l.Addr().String()
+		if l.Close() == nil && !slices.Contains(c.seeds, addr) {
 			c.seeds = append(c.seeds, addr)
 		}
 	}
@@ -80,14 +81,16 @@ func (c *cluster) add(durable bool) error {
 	if c.started < seeds {
 		s.Listen = c.seeds[c.started]
 	}
-	if c.started++; durable {
+	c.started++
+	if durable {
 		s.Dir = filepath.Join(c.dir, rand.Text())
 	}
 	text, err := json.Marshal(s)
 	self, pathErr := os.Executable()
 	p := &process{name: s.Name, cmd: exec.CommandContext(c.ctx, self)}
 	// With a hundredth of a core, a member has no use for threads that spin.
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), "GOMAXPROCS=1", memberVariable+"="+string(text)), os.Stderr
+	p.cmd.Env = append(os.Environ(), "GOMAXPROCS=1", memberVariable+"="+string(text))
+	p.cmd.Stderr = os.Stderr
 	p.cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // so that all its threads can be given a priority
 	in, inErr := p.cmd.StdinPipe()
 	out, outErr := p.cmd.StdoutPipe()
@@ -97,8 +100,10 @@ func (c *cluster) add(durable bool) error {
 	if err := p.cmd.Start(); err != nil {
 		return err
 	}
-	p.orders, p.reports = json.NewEncoder(in), json.NewDecoder(out)
-	if c.members = append(c.members, p); durable {
+	p.orders = json.NewEncoder(in)
+	p.reports = json.NewDecoder(out)
+	c.members = append(c.members, p)
+	if durable {
 		return nil
 	}
 	// A witness serves every member. It could not with a member's share of the
@@ -137,7 +142,8 @@ func (c *cluster) order(members []*process, o order) error {
 	for i, p := range members {
 		all.Go(func() {
 			p.last = report{}
-			if errs[i] = p.orders.Encode(o); errs[i] == nil {
+			errs[i] = p.orders.Encode(o)
+			if errs[i] == nil {
 				errs[i] = p.reports.Decode(&p.last)
 			}
 		})
@@ -147,7 +153,8 @@ func (c *cluster) order(members []*process, o order) error {
 		if errs[i] != nil {
 			return fmt.Errorf("member %s: %w", p.name, errs[i])
 		}
-		c.took, c.failures = append(c.took, p.last.Took...), append(c.failures, p.last.Failures...)
+		c.took = append(c.took, p.last.Took...)
+		c.failures = append(c.failures, p.last.Failures...)
 	}
 	return nil
 }
@@ -169,7 +176,8 @@ func (c *cluster) awaitTrust() error {
 		if err := c.order(asked, order{Census: true}); err != nil {
 			return err
 		}
-		switch i := slices.IndexFunc(asked, func(p *process) bool { return p.last.Trusted != len(c.members)-1 }); {
+		i := slices.IndexFunc(asked, func(p *process) bool { return p.last.Trusted != len(c.members)-1 })
+		switch {
 		case i >= 0:
 			asked = asked[i : i+1]
 			c.wait(0.25)

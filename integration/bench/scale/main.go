@@ -52,7 +52,8 @@ func main() {
 }
 
 func (b *bench) main(names []string) (err error) {
-	if min(b.durable, b.stateless) < seeds || b.rate <= 0 || b.rounds < 1 || b.rounds > 8 {
+	badRounds := b.rounds < 1 || b.rounds > 8
+	if min(b.durable, b.stateless) < seeds || b.rate <= 0 || badRounds {
 		return fmt.Errorf("a cluster needs at least %d members, a positive -rate, and 1 to 8 -rounds", seeds)
 	}
 	if len(names) == 0 {
@@ -65,7 +66,8 @@ func (b *bench) main(names []string) (err error) {
 	var stop context.CancelFunc
 	b.ctx, stop = signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
-	if b.dir, err = os.MkdirTemp("", "nbac-scale"); err != nil {
+	b.dir, err = os.MkdirTemp("", "nbac-scale")
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(b.dir)) }()

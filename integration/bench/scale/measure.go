@@ -41,7 +41,9 @@ func (c *cluster) meter(members []*process) func() (cost, error) {
 		for _, p := range members {
 			dir := fmt.Sprint("/proc/", p.cmd.Process.Pid)
 			kib, memoryErr := field(dir+"/status", "RssAnon:", 0)
-			mean.sockets, mean.memory, err = mean.sockets+sockets(dir)/count, mean.memory+kib/1024/count, errors.Join(err, memoryErr)
+			mean.sockets = mean.sockets + sockets(dir)/count
+			mean.memory = mean.memory + kib/1024/count
+			err = errors.Join(err, memoryErr)
 		}
 		return mean, errors.Join(startErr, err)
 	}
@@ -50,7 +52,8 @@ func (c *cluster) meter(members []*process) func() (cost, error) {
 func sockets(dir string) (count float64) {
 	files, _ := filepath.Glob(dir + "/fd/*") // the pattern is valid
 	for _, file := range files {
-		if target, err := os.Readlink(file); err == nil && strings.HasPrefix(target, "socket:") {
+		target, err := os.Readlink(file)
+		if err == nil && strings.HasPrefix(target, "socket:") {
 			count++
 		}
 	}
@@ -61,7 +64,8 @@ func sockets(dir string) (count float64) {
 func field(path, label string, index int) (float64, error) {
 	text, err := os.ReadFile(path)
 	_, rest, _ := strings.Cut(string(text), label)
-	if fields := strings.Fields(rest); len(fields) > index {
+	fields := strings.Fields(rest)
+	if len(fields) > index {
 		return strconv.ParseFloat(fields[index], 64)
 	}
 	return 0, errors.Join(err, fmt.Errorf("%s has no %s", path, label))
@@ -75,7 +79,8 @@ func (b *bench) traffic(seconds int) (rates []float64, err error) {
 		return count
 	}
 	for range seconds {
-		before, began := packets(), time.Now()
+		before := packets()
+		began := time.Now()
 		b.wait(1)
 		rates = append(rates, (packets()-before)/time.Since(began).Seconds())
 	}

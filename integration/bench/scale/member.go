@@ -85,7 +85,9 @@ func runMember() int {
 		return 1
 	}
 	var stopLoad chan struct{}
-	for in, out := json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout); ; {
+	in := json.NewDecoder(os.Stdin)
+	out := json.NewEncoder(os.Stdout)
+	for {
 		var o order
 		if in.Decode(&o) != nil {
 			return 0
@@ -137,7 +139,8 @@ func (m *member) load(o order, stop <-chan struct{}) {
 func (m *member) transact(partner string) {
 	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
 	defer cancel()
-	began, tx := time.Now(), m.node.Begin(ctx)
+	began := time.Now()
+	tx := m.node.Begin(ctx)
 	tx.Add(m.node.Name(), "empty", nil)
 	tx.Add(partner, "empty", nil)
 	err := tx.Commit(ctx)

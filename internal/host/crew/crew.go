@@ -46,7 +46,8 @@ func (c *Crew[J]) work() {
 		c.mu.Unlock()
 		c.Run(job)
 		c.mu.Lock()
-		if c.done = append(c.done, job); len(c.waiting) == 0 || len(c.done) >= maxUnreported {
+		c.done = append(c.done, job)
+		if len(c.waiting) == 0 || len(c.done) >= maxUnreported {
 			c.report()
 		}
 	}
@@ -55,7 +56,8 @@ func (c *Crew[J]) work() {
 
 // report lets go of the lock while it calls out.
 func (c *Crew[J]) report() {
-	if done := c.done; len(done) > 0 {
+	done := c.done
+	if len(done) > 0 {
 		c.done = nil
 		c.mu.Unlock()
 		c.Report(done)

@@ -16,7 +16,8 @@ func TestSlowJobsDelayNothing(t *testing.T) {
 			gate := make(chan struct{})
 			c := Crew[int]{Workers: new(sync.WaitGroup)}
 			c.Run = func(job int) {
-				if ran[job]++; job%every == 0 {
+				ran[job]++
+				if job%every == 0 {
 					<-gate
 				}
 			}

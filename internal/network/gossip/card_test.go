@@ -29,6 +29,9 @@ func TestVersion2Bytes(t *testing.T) {
 			t.Errorf("%s is written as %x, want %s", name, got, want[name])
 		}
 	}
+	if noticeAlert != 3 {
+		t.Error("the alert of version 3 has changed its byte")
+	}
 	for _, p := range []profile{p, closed} {
 		if got, asked, ok := parseProfileNotice(profileNotice(p, 7)[1:]); !ok || got != p || asked != 7 {
 			t.Errorf("%+v is read as %+v", p, got)

@@ -144,7 +144,8 @@ func (d *directory) hearOfDeath(m Member, now time.Duration) {
 func (d *directory) untoldDeath(b liveness.Boot) (Member, bool) {
 	r := d.records[b]
 	state := d.table.Standing(b).State
-	if r == nil || r.deathTold || state.Trusted() || state == liveness.Left {
+	dead := !state.Trusted() && state != liveness.Left
+	if r == nil || r.deathTold || !dead {
 		return Member{}, false
 	}
 	r.deathTold = true
@@ -167,7 +168,9 @@ func (d *directory) claimant(name string) (Member, liveness.Boot) {
 			rank = 2
 		}
 		if d.records[b] != nil && rank > bestRank {
-			best, bestBoot, bestRank = d.records[b].Member, b, rank
+			best = d.records[b].Member
+			bestBoot = b
+			bestRank = rank
 			best.Alive = state.Trusted()
 		}
 	}
@@ -257,7 +260,8 @@ func (d *directory) strays(now time.Duration) (addrs []string) {
 	patience := time.Duration(strayIntervals+len(d.members)/2) * d.interval
 	for b, r := range d.records {
 		s := d.table.Standing(b)
-		if s.Trusted() && !s.Listed && r.Boot != d.self.Boot && now >= r.listedAt+patience {
+		overlooked := s.Trusted() && !s.Listed && r.Boot != d.self.Boot
+		if overlooked && now >= r.listedAt+patience {
 			addrs = append(addrs, r.at.String())
 		}
 	}

@@ -40,7 +40,10 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	c.Name = gossipName(self)
 	c.Transport = n.transport
 	c.Keyring = n.keyring
-	c.Delegate, c.Events, c.Ping, c.Alive = d, d, d, d
+	c.Delegate = d
+	c.Events = d
+	c.Ping = d
+	c.Alive = d
 	c.Logger = log.New(d, "", 0)
 	label(&c.MetricLabels)
 	c.EnableCompression = false // costs more than it saves on packets this small
@@ -55,7 +58,8 @@ func (n *Node) gossipConfig() *memberlist.Config {
 	c.TCPTimeout = n.scale * streamTimeout
 	// Three probe intervals to refute a suspicion, however many nodes crash at
 	// once and leave nobody to confirm it.
-	c.SuspicionMult, c.SuspicionMaxTimeoutMult = 3, 1
+	c.SuspicionMult = 3
+	c.SuspicionMaxTimeoutMult = 1
 	c.AwarenessMaxMultiplier = 1
 	// A late probe would cost both ends a TLS handshake, just when they are
 	// overloaded, and so make more probes late.
@@ -65,8 +69,12 @@ func (n *Node) gossipConfig() *memberlist.Config {
 		// So they repeat news less, wait longer on a suspicion that nobody confirms,
 		// and probe more slowly while their own probes fail. Even at full tilt their
 		// gossip must leave CPU to spare, or late probes would keep it at full tilt.
-		c.RetransmitMult, c.SuspicionMaxTimeoutMult, c.AwarenessMaxMultiplier = 3, 4, 3
-		c.GossipInterval, c.GossipNodes, c.IndirectChecks = 2*c.ProbeInterval, 2, 2
+		c.RetransmitMult = 3
+		c.SuspicionMaxTimeoutMult = 4
+		c.AwarenessMaxMultiplier = 3
+		c.GossipInterval = 2 * c.ProbeInterval
+		c.GossipNodes = 2
+		c.IndirectChecks = 2
 		c.GossipToTheDeadTime = n.scale * gossipToDead
 	}
 	return c

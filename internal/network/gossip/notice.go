@@ -46,7 +46,8 @@ func (n *Node) SetCard(card string) {
 	n.post(func(o *outbox) {
 		n.self.Card = card
 		n.self.serial++
-		o.stale, o.announce = true, true
+		o.stale = true
+		o.announce = true
 	})
 }
 
@@ -55,7 +56,8 @@ func (n *Node) Retire() {
 	n.post(func(o *outbox) {
 		n.self.closed = true
 		n.self.serial++
-		o.stale, o.announce = true, true
+		o.stale = true
+		o.announce = true
 	})
 }
 
@@ -127,7 +129,8 @@ func (n *Node) tellProfile() (told []profile) {
 	if n.outbox.announce && self.Card != "" {
 		told = n.directory.audience()
 	}
-	n.outbox.stale, n.outbox.announce = false, false
+	n.outbox.stale = false
+	n.outbox.announce = false
 	n.mu.Unlock()
 	if stale {
 		_ = n.list.Load().UpdateNode(time.Nanosecond) // it fails only to say that the news is not out yet

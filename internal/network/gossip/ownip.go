@@ -68,7 +68,8 @@ func likeliestIP() (netip.Addr, error) {
 				}
 			}
 			if ip.IsGlobalUnicast() && rank > bestRank {
-				best, bestRank = ip, rank
+				best = ip
+				bestRank = rank
 			}
 		}
 	}

@@ -106,7 +106,8 @@ func (p *port) advertise(cfg Config) error {
 	bound := p.tcp.Addr().(*net.TCPAddr)
 	host, number, err := net.SplitHostPort(cfg.Advertise)
 	if err != nil {
-		host, number = strings.Trim(cfg.Advertise, "[]"), ""
+		host = strings.Trim(cfg.Advertise, "[]")
+		number = ""
 	}
 	if number == "" || number == "0" {
 		number = strconv.Itoa(bound.Port)

@@ -96,7 +96,8 @@ func (n *Node) announce() { n.post(func(o *outbox) { o.announce = true }) }
 // one member after another for as long as its own keeps growing.
 func (n *Node) catchUp() {
 	for n.await(n.joined) {
-		for known, round := 0, 0; round < maxCatchUps; round++ {
+		known := 0
+		for range maxCatchUps {
 			n.sleep(n.scale * catchUpPause)
 			n.mu.Lock()
 			others := n.directory.audience()

@@ -119,7 +119,8 @@ func (d *directory) review(now time.Duration) review {
 		}
 	}
 	for _, pair := range r.Duplicates {
-		first, second := d.records[pair[0]], d.records[pair[1]]
+		first := d.records[pair[0]]
+		second := d.records[pair[1]]
 		if first != nil && second != nil {
 			r.twins = append(r.twins, [2]Member{first.Member, second.Member})
 		}

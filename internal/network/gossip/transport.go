@@ -48,7 +48,8 @@ func (t *transport) WriteTo(b []byte, addr string) (time.Time, error) {
 // WriteToAddress reports no error, since one would cancel the probe, and a peer
 // that cannot be written to would never be suspected.
 func (t *transport) WriteToAddress(b []byte, to memberlist.Address) (time.Time, error) {
-	if addr, err := netip.ParseAddrPort(to.Addr); err == nil && !t.isCut(to) {
+	addr, err := netip.ParseAddrPort(to.Addr)
+	if err == nil && !t.isCut(to) {
 		_, _ = t.udp.WriteToUDPAddrPort(b, addr)
 	}
 	return time.Now(), nil
@@ -71,7 +72,8 @@ func (t *transport) readPackets() {
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
-		if err != nil || size == 0 || t.node.keyring != nil && buf[0] != sealed {
+		unsealed := t.node.keyring != nil && buf[0] != sealed
+		if err != nil || size == 0 || unsealed {
 			continue
 		}
 		select {

@@ -175,7 +175,8 @@ func New(cfg Config) (*Greeter, error) {
 		if err != nil {
 			return nil, err
 		}
-		g.own.security, g.custom = byCertificate, custom
+		g.own.security = byCertificate
+		g.custom = custom
 	}
 	return g, nil
 }

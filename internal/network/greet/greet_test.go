@@ -33,7 +33,8 @@ func greetBoth(t *testing.T, oldest, newest Version) (dialler, acceptor error) {
 	var ends [2]*Greeter
 	for i := range ends {
 		var err error
-		if ends[i], err = New(Config{Service: Link, Name: "n"}); err != nil {
+		ends[i], err = New(Config{Service: Link, Name: "n"})
+		if err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -64,7 +64,8 @@ func secretTLS(secrets [][]byte) (*tls.Config, error) {
 		DynamicRecordSizingDisabled: true, // fewer writes
 		InsecureSkipVerify:          true, // VerifyConnection pins the key instead
 		VerifyConnection: func(s tls.ConnectionState) error {
-			if key, ok := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey); ok && accepted[string(key)] {
+			key, ok := s.PeerCertificates[0].PublicKey.(ed25519.PublicKey)
+			if ok && accepted[string(key)] {
 				return nil
 			}
 			return errors.New("its secret is none of this node's")
@@ -86,13 +87,16 @@ func certificateTLS(user *tls.Config, name string) (*tls.Config, error) {
 		}
 		chosen = chosen.Clone()
 		if chosen.RootCAs == nil && chosen.ClientCAs == nil && !chosen.InsecureSkipVerify {
-			chosen.ClientCAs, chosen.InsecureSkipVerify = cfg.ClientCAs, cfg.InsecureSkipVerify
+			chosen.ClientCAs = cfg.ClientCAs
+			chosen.InsecureSkipVerify = cfg.InsecureSkipVerify
 		}
 		if chosen.VerifyConnection == nil && chosen.VerifyPeerCertificate == nil {
-			chosen.VerifyConnection, chosen.VerifyPeerCertificate = cfg.VerifyConnection, cfg.VerifyPeerCertificate
+			chosen.VerifyConnection = cfg.VerifyConnection
+			chosen.VerifyPeerCertificate = cfg.VerifyPeerCertificate
 		}
 		if len(chosen.Certificates) == 0 && chosen.GetCertificate == nil {
-			chosen.Certificates, chosen.GetCertificate = cfg.Certificates, cfg.GetCertificate
+			chosen.Certificates = cfg.Certificates
+			chosen.GetCertificate = cfg.GetCertificate
 		}
 		chosen, err = harden(chosen, name, false)
 		if err != nil {
@@ -106,10 +110,12 @@ func certificateTLS(user *tls.Config, name string) (*tls.Config, error) {
 // harden returns a copy of user that demands a verified peer, over TLS 1.3.
 func harden(user *tls.Config, name string, dials bool) (*tls.Config, error) {
 	cfg := user.Clone()
-	cfg.MinVersion, cfg.MaxVersion = tls.VersionTLS13, 0
+	cfg.MinVersion = tls.VersionTLS13
+	cfg.MaxVersion = 0
 	cfg.SessionTicketsDisabled = true
 	cfg.DynamicRecordSizingDisabled = true
-	cfg.RootCAs, cfg.ClientCAs = cmp.Or(cfg.RootCAs, cfg.ClientCAs), cmp.Or(cfg.ClientCAs, cfg.RootCAs)
+	cfg.RootCAs = cmp.Or(cfg.RootCAs, cfg.ClientCAs)
+	cfg.ClientCAs = cmp.Or(cfg.ClientCAs, cfg.RootCAs)
 	switch {
 	case !cfg.InsecureSkipVerify && cfg.RootCAs == nil:
 		// Peers choose their own names, so any holder of a public certificate could join.
@@ -142,9 +148,11 @@ func harden(user *tls.Config, name string, dials bool) (*tls.Config, error) {
 
 // authenticate runs TLS with the peer that calls itself name.
 func (g *Greeter) authenticate(raw net.Conn, name string, dialled bool) (net.Conn, error) {
-	cfg, kind := g.derived.Load(), ErrSecret
+	cfg := g.derived.Load()
+	kind := ErrSecret
 	if g.custom != nil {
-		cfg, kind = g.custom.Clone(), ErrCertificate
+		cfg = g.custom.Clone()
+		kind = ErrCertificate
 		cfg.ServerName = name
 	}
 	socket := &turnTaker{Conn: raw}

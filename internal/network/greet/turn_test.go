@@ -27,7 +27,8 @@ func TestHandshakeHasTheTurnExceptWhileItWaits(t *testing.T) {
 		_, err := other.Write([]byte{1})
 		return err
 	})
-	if err = errors.Join(err, <-ended); err != nil || !turn.TryLock() {
+	err = errors.Join(err, <-ended)
+	if err != nil || !turn.TryLock() {
 		t.Errorf("%v, or the turn was kept", err)
 	}
 }

@@ -86,7 +86,8 @@ func newHost(t testing.TB, cfg Config, onReceive func(Identity, []byte) error) *
 	}
 	h := &host{onReceive: onReceive, gossip: newOverheard(), view: map[string]Peer{}}
 	cfg.Addr, cfg.Gossip = l.Addr().String(), h.gossip
-	if h.Node, err = New(cfg); err == nil {
+	h.Node, err = New(cfg)
+	if err == nil {
 		err = h.Start(h)
 	}
 	if err != nil {

@@ -58,6 +58,23 @@ func TestVersion2Conversation(t *testing.T) {
 	eventually(t, "a has left", func() bool { return slices.Equal(b.Peers(), []Peer{want}) })
 }
 
+func TestVersion3Conversation(t *testing.T) {
+	t.Parallel()
+	g, cfg := pinned(t, "version3.txt"), self("b", 20)
+	cfg.Cluster = "shop"
+	b := newHost(t, cfg, nil)
+	a := dialScript(t, b, g["greeting"], g["cluster"], g["hello"], golden(t)["welcome"], g["offers"], g["dialled"], pinned(t, "version2.txt")["left"])
+	said, _ := io.ReadAll(a)
+	if !bytes.HasPrefix(said, append([]byte("\xb2NBAC\x01\x03\x00\x01b"), g["cluster"]...)) {
+		t.Errorf("b said %q", said)
+	}
+	want := Peer{
+		Identity: Identity{"a", 1, 2, 3}, Addr: "a-somewhere", Synced: 5,
+		Suspected: true, Leaving: true, Left: true, Wire: 3, Build: Build{"v1.2.3", 3, 2}, Stateless: true, Offers: "abcd",
+	}
+	eventually(t, "a has left", func() bool { return slices.Equal(b.Peers(), []Peer{want}) })
+}
+
 // Version 1 repeats a call until each neighbor is known to have it.
 func TestVersion1CallIsAcknowledgedAndAnswered(t *testing.T) {
 	t.Parallel()
@@ -68,7 +85,8 @@ func TestVersion1CallIsAcknowledgedAndAnswered(t *testing.T) {
 	reply := frameOf(kindAnswer, relay.AppendAnswer(nil, relay.Answer{Count: 1, Path: []relay.Process{{Name: "b", Boot: 20}}}))
 	for heard, buf := []byte{}, make([]byte, 512); !bytes.Contains(heard, receipt) || !bytes.Contains(heard, reply); {
 		size, err := a.Read(buf)
-		if heard = append(heard, buf[:size]...); err != nil {
+		heard = append(heard, buf[:size]...)
+		if err != nil {
 			t.Fatalf("b said %x, and then %v", heard, err)
 		}
 	}
@@ -97,7 +115,8 @@ func TestStatelessNodeNeverSaysHelloToVersion1(t *testing.T) {
 		}
 	}
 	eventually(t, "a is outdated", func() bool { return b.Outdated("a") })
-	if b.awaitTicks(t, failingTicks); len(b.Peers()) > 0 || b.Stats().Dials != 1 {
+	b.awaitTicks(t, failingTicks)
+	if len(b.Peers()) > 0 || b.Stats().Dials != 1 {
 		t.Errorf("b has the peers %+v after %d dials", b.Peers(), b.Stats().Dials)
 	}
 }
@@ -230,7 +249,8 @@ func TestStuckReceiverIsNotSuspectedAndItsQueueIsBounded(t *testing.T) {
 	msg := make([]byte, 1<<20)
 	taken := 0
 	for ; a.Stats().Dropped == 0; taken++ {
-		if a.Send(20, msg); taken > 2*queueSize/len(msg) {
+		a.Send(20, msg)
+		if taken > 2*queueSize/len(msg) {
 			t.Fatalf("%d MiB were taken", taken)
 		}
 	}
@@ -311,7 +331,8 @@ func TestSilentPeerIsSuspectedAndTrustedAgainOnTheSameConnection(t *testing.T) {
 	a := linkScript(t, b)
 	a.say(golden(t)["data"])
 	eventually(t, "suspicion", func() bool { return !b.trusts("a") })
-	if b.Send(1, []byte("x")); b.Stats().Dropped != 1 {
+	b.Send(1, []byte("x"))
+	if b.Stats().Dropped != 1 {
 		t.Error("a message for a suspect was taken")
 	}
 	a.say(golden(t)["heartbeat"])

@@ -24,7 +24,8 @@ func (n *Node) enqueue(to uint64, msg []byte) bool {
 	// A peer that has not been seen is not down yet, and may be about to appear.
 	down := p != nil && p.seen && (m == nil || m.suspected())
 	_, refused := n.view.refused[to]
-	if down || refused || to == n.cfg.Self.Log || n.closed() {
+	pointless := down || refused || to == n.cfg.Self.Log
+	if pointless || n.closed() {
 		return false
 	}
 	return n.connector.backlogs.hold(to, kindData, msg, n.clock.now()+backlogTicks)

@@ -123,7 +123,8 @@ func TestEveryColdPeerBeatsAtAFixedCost(t *testing.T) {
 	beaten := map[Identity]bool{}
 	for range size/maxBeats + 1 {
 		v.news = news{}
-		if v.beat(); len(v.news.beats) > maxBeats {
+		v.beat()
+		if len(v.news.beats) > maxBeats {
 			t.Fatalf("%d heartbeats at once", len(v.news.beats))
 		}
 		for _, id := range v.news.beats {

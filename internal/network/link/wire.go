@@ -74,7 +74,8 @@ func readHandshake(r io.Reader, want ...kind) (kind, []byte, error) {
 	if _, err := io.ReadFull(r, header[:]); err != nil {
 		return 0, nil, err
 	}
-	k, size := kind(header[0]), binary.BigEndian.Uint32(header[1:])
+	k := kind(header[0])
+	size := binary.BigEndian.Uint32(header[1:])
 	if !slices.Contains(want, k) || size > maxHandshake {
 		return 0, nil, fmt.Errorf("%w in the handshake: kind %d, %d bytes", codec.ErrMalformed, k, size)
 	}
@@ -88,7 +89,8 @@ func readHeader(r *bufio.Reader) (kind, int, error) {
 	if err != nil {
 		return 0, 0, err
 	}
-	k, size := kind(header[0]), binary.BigEndian.Uint32(header[1:])
+	k := kind(header[0])
+	size := binary.BigEndian.Uint32(header[1:])
 	limit, allowed := k.limit()
 	switch {
 	case !allowed:

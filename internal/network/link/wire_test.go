@@ -26,7 +26,8 @@ func pinned(t testing.TB, file string) map[string][]byte {
 	lines := map[string][]byte{}
 	for line := range strings.Lines(string(text)) {
 		if fields := strings.Fields(line); fields[0] != "#" {
-			if lines[fields[0]], err = hex.DecodeString(strings.Join(fields[1:], "")); err != nil {
+			lines[fields[0]], err = hex.DecodeString(strings.Join(fields[1:], ""))
+			if err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -50,6 +51,9 @@ func recode(k kind, body []byte, wire greet.Version) ([]byte, error) {
 	case kindHeartbeat:
 		h, err := decodeHeartbeat(body, wire)
 		return h.frame(nil), err
+	case kindOffers:
+		revision, full, err := decodeOffers(body)
+		return frameOf(k, appendOffers(nil, revision, full)), err
 	case kindRoute:
 		route, err := decodeRoute(body)
 		return routeFrame(route), err
@@ -125,6 +129,22 @@ func TestVersion2Cards(t *testing.T) {
 	}
 }
 
+func TestVersion3Frames(t *testing.T) {
+	want := pinned(t, "version3.txt")
+	h := hello{Identity{"a", 1, 2, 3}, "a-somewhere", 4, 5, false, 3, true, "abc", 6, Build{"v1.2.3", 3, 2}}
+	for name, got := range map[string][]byte{
+		"hello":    h.frame(),
+		"offers":   frameOf(kindOffers, appendOffers(nil, 7, "abcd")),
+		"dialback": frameOf(kindDialBack, nil),
+		"dialled":  frameOf(kindDialled, []byte("no")),
+		"card":     []byte(card{hello: h, cluster: "shop"}.encode()),
+	} {
+		if !bytes.Equal(got, want[name]) {
+			t.Errorf("%s is written as %x, want %x", name, got, want[name])
+		}
+	}
+}
+
 func TestVersion3DescribesItsBuildAndCluster(t *testing.T) {
 	cfg := Config{Self: Identity{"a", 1, 2, 3}, Cluster: "shop", Offers: "abc"}
 	c := Rumor{Name: "a", Card: cfg.Card() + "of a later version"}.card()
@@ -147,18 +167,22 @@ func FuzzFrame(f *testing.F) {
 	for _, frame := range golden(f) {
 		f.Add(frame)
 	}
-	for _, frame := range pinned(f, "version2.txt") {
-		f.Add(frame)
+	for _, file := range []string{"version2.txt", "version3.txt"} {
+		for _, frame := range pinned(f, file) {
+			f.Add(frame)
+		}
 	}
 	f.Fuzz(func(t *testing.T, input []byte) {
 		k, body, err := readHandshake(bytes.NewReader(input), kindHello, kindVerdict, kindRoute)
 		if err != nil {
 			r := bufio.NewReaderSize(bytes.NewReader(input), 16)
 			var size int
-			if k, size, err = readHeader(r); err != nil {
+			k, size, err = readHeader(r)
+			if err != nil {
 				return
 			}
-			if body, err = readBody(r, size); err != nil {
+			body, err = readBody(r, size)
+			if err != nil {
 				return
 			}
 		}

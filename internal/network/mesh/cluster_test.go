@@ -67,7 +67,8 @@ func start(t testing.TB, name string, options ...func(*mesh.Config)) *node {
 	}
 	n.synced.Store(n.cfg.OpenedAt)
 	var err error
-	if n.Mesh, err = mesh.New(n.cfg); err != nil {
+	n.Mesh, err = mesh.New(n.cfg)
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() {

@@ -132,7 +132,8 @@ func TestSettledWaitsForTheWholeRoster(t *testing.T) {
 		roster = append(roster, mesh.Peer{Identity: n.cfg.Self, Addr: n.Addr()})
 	}
 	b := start(t, "b", func(c *mesh.Config) { c.Self.Log, c.Self.Starts, c.OpenedAt, c.Roster = 7, 2, 99, roster })
-	if eventually(t, "the roster is tried", b.settled); !errors.Is(b.failure(), mesh.ErrRestored) {
+	eventually(t, "the roster is tried", b.settled)
+	if !errors.Is(b.failure(), mesh.ErrRestored) {
 		t.Errorf("once settled, the copy had been told %v", b.failure())
 	}
 }

@@ -181,13 +181,15 @@ func TestLeavingAndForgetting(t *testing.T) {
 	a, b := nodes[0], nodes[1]
 	b.SetLeaving(true)
 	eventually(t, "a hears", func() bool { return a.latest(b).Leaving })
-	if a.Forget(b.cfg.Self.Log); len(a.Peers()) != 1 {
+	a.Forget(b.cfg.Self.Log)
+	if len(a.Peers()) != 1 {
 		t.Error("a member with a link was forgotten")
 	}
 	b.Send(a.cfg.Self.Log, []byte("last words"))
 	b.stop(t)
 	eventually(t, "suspicion", func() bool { return a.suspects(b) })
-	if a.Forget(b.cfg.Self.Log); len(a.Peers()) != 0 || a.from(b) != "last words" || a.logged() != "" {
+	a.Forget(b.cfg.Self.Log)
+	if len(a.Peers()) != 0 || a.from(b) != "last words" || a.logged() != "" {
 		t.Errorf("a has the peers %+v, and received %q", a.Peers(), a.from(b))
 	}
 	awaitMesh(t, a, start(t, b.name(), nextBoot(b), seeds(a)))

@@ -107,7 +107,8 @@ func TestForgottenStatelessMemberWakesAndReturns(t *testing.T) {
 	c.signal(t, syscall.SIGSTOP)
 	for _, n := range []*node{a, seed} {
 		eventually(t, "suspicion", func() bool { return n.suspects(c.node) })
-		if n.Forget(c.cfg.Self.Log); len(n.Peers()) != 1 {
+		n.Forget(c.cfg.Self.Log)
+		if len(n.Peers()) != 1 {
 			t.Errorf("%s still has %+v", n.name(), n.Peers())
 		}
 	}
@@ -146,7 +147,8 @@ func BenchmarkDetection(b *testing.B) {
 					a.awaitBeats(b, victim, 3)
 				}
 				struck := time.Now()
-				if strike(); fault == "SIGSTOP-cold" {
+				strike()
+				if fault == "SIGSTOP-cold" {
 					a.Watch(victim.cfg.Self.Log)
 				}
 				eventually(b, "suspicion", func() bool { return a.suspects(victim) })

@@ -187,13 +187,15 @@ func TestDeadPeerIsSoughtOnlyByWhoeverHasAMessageForIt(t *testing.T) {
 	for _, a := range live {
 		eventually(t, "suspicion", func() bool { return a.suspects(dead) })
 	}
-	if awaitSearchesEnd(t, live...); searches(live...) != 0 {
+	awaitSearchesEnd(t, live...)
+	if searches(live...) != 0 {
 		t.Errorf("%d search messages, with nothing to send", searches(live...))
 	}
 	chatter(t, live[2], dead)
 	eventually(t, "a search", func() bool { return searches(live...) > 0 })
 	// To three helpers, to all five, and twice to five who each pass it to three.
-	if awaitSearchesEnd(t, live...); searches(live...) > 3+5+2*(5+5*3) {
+	awaitSearchesEnd(t, live...)
+	if searches(live...) > 3+5+2*(5+5*3) {
 		t.Errorf("the search took %d messages", searches(live...))
 	}
 	for _, a := range live {

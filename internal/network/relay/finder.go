@@ -150,7 +150,8 @@ func (f *Finder) HearCall(from string, c Call, countsHops bool, wall time.Time) 
 		c.Hops = 1
 	}
 	id := callID{c.Sender, c.Seq}
-	if _, known := f.calls[id]; known || len(f.calls) >= maxCalls {
+	_, known := f.calls[id]
+	if known || len(f.calls) >= maxCalls {
 		return
 	}
 	f.calls[id] = f.links.Now() + memoryTicks

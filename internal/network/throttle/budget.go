@@ -13,7 +13,8 @@ type Budget struct {
 
 // Take spends one, if there is one.
 func (b *Budget) Take(now time.Time) bool {
-	b.spent, b.at = max(0, b.spent-now.Sub(b.at).Seconds()*b.PerSecond), now
+	b.spent = max(0, b.spent-now.Sub(b.at).Seconds()*b.PerSecond)
+	b.at = now
 	if b.spent+1 > b.Burst {
 		return false
 	}

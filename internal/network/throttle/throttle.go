@@ -33,7 +33,8 @@ func New(log hclog.Logger) *Logger {
 // address. The port is ignored, since a dialler's changes each time.
 func (l *Logger) Warn(msg, peer string, cause error) {
 	key := [2]string{msg, peer}
-	if host, _, err := net.SplitHostPort(peer); err == nil {
+	host, _, err := net.SplitHostPort(peer)
+	if err == nil {
 		key[1] = host
 	}
 	if l.admit(key, time.Now()) {

@@ -31,13 +31,17 @@ func (e *entry) standing() standing {
 // them, and those of them that are up.
 func (r *Roster) Deciders() (known, live int) {
 	if !r.cfg.Self.Stateless() {
-		known, live = 1, 1
+		known = 1
+		live = 1
 	}
 	var left int
 	for _, e := range r.durable {
 		if e.absent != 0 {
 			left++
-		} else if known++; !e.Suspected {
+			continue
+		}
+		known++
+		if !e.Suspected {
 			live++
 		}
 	}
@@ -63,7 +67,8 @@ func (r *Roster) Witnesses(yield func(*Peer) bool) {
 	r.witnessTurn = (r.witnessTurn + 1) % max(len(r.durable), 1)
 	for want := staying; want <= down; want++ {
 		for i := range r.durable {
-			if e := r.durable[(i+r.witnessTurn)%len(r.durable)]; e.standing() == want && !yield(&e.Peer) {
+			e := r.durable[(i+r.witnessTurn)%len(r.durable)]
+			if e.standing() == want && !yield(&e.Peer) {
 				return
 			}
 		}
@@ -127,10 +132,12 @@ func (r *Roster) Adopters(resource string, lost uint64, self bool) (logs []uint6
 // Predecessor returns the stateless member, if any, of whose adopters this node is the
 // first: the one before it in the ring of those that are up and adopt a resource.
 func (r *Roster) Predecessor(resource string) (log uint64, ok bool) {
-	offer, self := Adopts(resource), r.cfg.Self.Log
+	offer := Adopts(resource)
+	self := r.cfg.Self.Log
 	var nearest *entry
 	for _, e := range r.entries {
-		if !e.Suspected && e.Offers.Has(offer) && (nearest == nil || self-e.Log < self-nearest.Log) {
+		nearer := nearest == nil || self-e.Log < self-nearest.Log
+		if nearer && !e.Suspected && e.Offers.Has(offer) {
 			nearest = e
 		}
 	}

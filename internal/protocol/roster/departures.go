@@ -118,7 +118,8 @@ func (r *Roster) BeginDrain() { r.draining = true }
 
 // ConfirmHandoff notes that a log is handing its outcomes to this node.
 func (r *Roster) ConfirmHandoff(log uint64) {
-	if e := r.logs[log]; e != nil {
+	e := r.logs[log]
+	if e != nil {
 		e.handoff = handoffCertain
 	}
 }

@@ -78,7 +78,8 @@ func Offering(list ...Offer) Offers {
 // Has reports whether o seems to be in the filter.
 func (s Offers) Has(o Offer) bool {
 	for i := 0; i < offerHashes && s != ""; i++ {
-		if index, mask := o.bit(i, len(s)); s[index]&mask == 0 {
+		index, mask := o.bit(i, len(s))
+		if s[index]&mask == 0 {
 			return false
 		}
 	}

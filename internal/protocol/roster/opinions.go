@@ -57,7 +57,8 @@ func (r *Roster) ByLog(log uint64) (Peer, bool) { return r.logs[log].peer() }
 
 // ByBoot returns a member, if that is its last boot.
 func (r *Roster) ByBoot(boot uint64) (Peer, bool) {
-	if i := slices.IndexFunc(r.entries, func(e *entry) bool { return e.Boot == boot }); i >= 0 {
+	i := slices.IndexFunc(r.entries, func(e *entry) bool { return e.Boot == boot })
+	if i >= 0 {
 		return r.entries[i].peer()
 	}
 	return Peer{}, false
@@ -65,7 +66,8 @@ func (r *Roster) ByBoot(boot uint64) (Peer, bool) {
 
 // Lost returns the durable logs that gave up a name without draining, the oldest first.
 func (r *Roster) Lost(name string) []txn.Member {
-	if e := r.named(name); e != nil {
+	e := r.named(name)
+	if e != nil {
 		return e.lost
 	}
 	return nil
@@ -81,6 +83,12 @@ func (r *Roster) Trusted(m txn.Member) bool {
 func (r *Roster) Left(m txn.Member) bool {
 	e := r.logs[m.Log]
 	return e != nil && e.Left && e.Starts >= m.Starts
+}
+
+// HasLeft reports whether the last known boot of a log has left.
+func (r *Roster) HasLeft(log uint64) bool {
+	e := r.logs[log]
+	return e != nil && e.Left
 }
 
 // Drained reports whether it had applied every outcome by then.
@@ -115,10 +123,14 @@ func (r *Roster) MayAnswer(log uint64) bool {
 	return e != nil && (!e.Suspected || r.expected(e))
 }
 
+// knownDown reports whether the member is suspected for more than not having been met.
+func (e *entry) knownDown() bool { return e.Suspected && (e.seen || e.Left) }
+
 // Failure returns what is thought to have happened to the boot that m names.
 // Knowing less than the origin did is no failure: the deadline covers that.
 func (r *Roster) Failure(m txn.Member) failsignal.Cause {
-	switch e := r.named(m.Name); {
+	e := r.named(m.Name)
+	switch {
 	case m == r.cfg.Self:
 		return 0
 	case m.Name == r.cfg.Self.Name:
@@ -127,7 +139,7 @@ func (r *Roster) Failure(m txn.Member) failsignal.Cause {
 		return 0
 	case e.Log == m.Log && e.Starts > m.Starts, e.Log != m.Log && !e.Suspected:
 		return failsignal.Restarted
-	case e.Member == m && e.Suspected && (e.seen || e.Left):
+	case e.Member == m && e.knownDown():
 		return failsignal.Suspected
 	}
 	return 0

@@ -77,15 +77,21 @@ type Config struct {
 type Roster struct {
 	Heartbeats quiescent.Gate
 
-	cfg              Config
-	entries, durable []*entry // by name
-	logs             map[uint64]*entry
-	departures       uint64
-	reordered        bool // the order of departures is no longer that of their records
-	draining         bool // this node is leaving, and so takes no handoff
-	starting         bool
-	witnessTurn      int
-	serverTurn       int
+	cfg Config
+	// entries is sorted by name, and durable holds those of them that have a disk.
+	entries, durable []*entry
+	// logs finds an entry by its log.
+	logs map[uint64]*entry
+	// departures counts the members that have gone, and so orders them.
+	departures uint64
+	// reordered says that the order of departures is no longer that of their records.
+	reordered bool
+	// draining says that this node is leaving, and so takes no handoff.
+	draining bool
+	// starting says that a member may be silent only because it has not been met yet.
+	starting bool
+	// witnessTurn and serverTurn rotate the choice of members, to spread the load.
+	witnessTurn, serverTurn int
 }
 
 // New returns the empty roster of a node that has just started.
@@ -128,8 +134,10 @@ func (r *Roster) enrol(m txn.Member) (e *entry, replaced Peer) {
 	r.Dismiss(m.Log) // under any other name
 	e = &entry{Peer: Peer{Member: m, Suspected: true}, previous: replaced.Log, lost: lost}
 	i, _ := search(r.entries, m.Name)
-	r.entries, r.logs[m.Log] = slices.Insert(r.entries, i, e), e
-	if i, _ = search(r.durable, m.Name); !m.Stateless() {
+	r.entries = slices.Insert(r.entries, i, e)
+	r.logs[m.Log] = e
+	i, _ = search(r.durable, m.Name)
+	if !m.Stateless() {
 		r.durable = slices.Insert(r.durable, i, e)
 	}
 	return e, replaced
@@ -146,9 +154,11 @@ func (e *entry) lostAfter(successor txn.Member) []txn.Member {
 
 // Dismiss takes a log off the roster.
 func (r *Roster) Dismiss(log uint64) {
-	if e := r.logs[log]; e != nil {
+	e := r.logs[log]
+	if e != nil {
 		is := func(other *entry) bool { return other == e }
-		r.entries, r.durable = slices.DeleteFunc(r.entries, is), slices.DeleteFunc(r.durable, is)
+		r.entries = slices.DeleteFunc(r.entries, is)
+		r.durable = slices.DeleteFunc(r.durable, is)
 		delete(r.logs, log)
 		r.Heartbeats.Drop(log)
 	}
@@ -156,8 +166,10 @@ func (r *Roster) Dismiss(log uint64) {
 
 // Restore adds a durable member that the log, or another member, remembers.
 func (r *Roster) Restore(p Peer) {
-	if e, _ := r.enrol(p.Member); e != nil {
-		p.Suspected, p.Leaving = true, p.Left
+	e, _ := r.enrol(p.Member)
+	if e != nil {
+		p.Suspected = true
+		p.Leaving = p.Left
 		e.Peer = p
 		e.absent = 0
 		e.dropped = false
@@ -174,7 +186,8 @@ func (r *Roster) Expect(m txn.Member) {
 	if r.named(m.Name) != nil {
 		return
 	}
-	if e, _ := r.enrol(m); e != nil {
+	e, _ := r.enrol(m)
+	if e != nil {
 		e.until = r.cfg.Grace
 	}
 }
@@ -187,14 +200,18 @@ type Change struct {
 	Replaced  Peer // the member that has lost the name, if any
 }
 
+// hasLeftAs reports whether m, or a later boot of its log, is the one that has left.
+func (e *entry) hasLeftAs(m txn.Member) bool { return e.Log == m.Log && e.Left && m.Starts <= e.Starts }
+
 // Set takes what the network says of a member.
 func (r *Roster) Set(p Peer, now time.Duration) (c Change) {
-	switch old := r.named(p.Name); {
+	old := r.named(p.Name)
+	switch {
 	case old == nil:
 	case old.Log != p.Log && p.Suspected && old.previous == p.Log:
 		return c // the name has passed on
-	case old.Log == p.Log && old.Left && p.Starts <= old.Starts && (p.Suspected || old.Drained()):
-		return c // a boot that has left does not return
+	case old.hasLeftAs(p.Member) && (p.Suspected || old.Drained()):
+		return c // A boot that has left does not return.
 	}
 	fresh := r.logs[p.Log] == nil
 	e, replaced := r.enrol(p.Member)
@@ -221,10 +238,12 @@ func (r *Roster) Set(p Peer, now time.Duration) (c Change) {
 		e.until = now + r.cfg.Memory
 		r.depart(e)
 	case !p.Suspected:
-		e.absent, e.dropped = 0, false
+		e.absent = 0
+		e.dropped = false
 		r.Heartbeats.Beat(p.Log)
 	case !p.Stateless():
-		e.absent, e.dropped = 0, false
+		e.absent = 0
+		e.dropped = false
 	case e.absent == 0:
 		e.until = now + r.cfg.Grace
 	}
@@ -244,7 +263,9 @@ func (r *Roster) Tend(now time.Duration) (lost []Peer, next time.Duration) {
 			r.Dismiss(e.Log)
 			continue
 		default:
-			e.seen, e.until, lost = true, now+r.cfg.Memory, append(lost, e.Peer)
+			e.seen = true
+			e.until = now + r.cfg.Memory
+			lost = append(lost, e.Peer)
 			r.depart(e)
 		}
 		next = min(next, e.until)
@@ -257,7 +278,8 @@ func (r *Roster) Surplus() (list []Peer) {
 	fillers := r.fillers()
 	for _, e := range r.entries {
 		if e.absent != 0 && !e.dropped && !slices.Contains(fillers, e) {
-			e.dropped, list = true, append(list, e.Peer)
+			e.dropped = true
+			list = append(list, e.Peer)
 		}
 	}
 	return list
@@ -266,7 +288,8 @@ func (r *Roster) Surplus() (list []Peer) {
 // Synced notes how far a member's log has come, and returns its entry if that is news.
 func (r *Roster) Synced(m txn.Member, synced uint64) (Peer, bool) {
 	e := r.logs[m.Log]
-	if e == nil || e.Member != m || synced <= e.Synced || e.absent != 0 {
+	current := e != nil && e.Member == m && e.absent == 0
+	if !current || synced <= e.Synced {
 		return Peer{}, false
 	}
 	e.Synced = synced

@@ -84,7 +84,8 @@ func TestAReplicaIsNoWitnessAndFades(t *testing.T) {
 	if lost, _ := r.Tend(grace); len(lost) != 1 || len(r.Listed()) != 2 || r.Failure(dead.Member) != failsignal.Suspected {
 		t.Errorf("%v are lost, and %v listed", lost, r.Listed())
 	}
-	if r.Tend(grace + memory); len(r.entries) != 2 || len(r.logs) != 2 {
+	r.Tend(grace + memory)
+	if len(r.entries) != 2 || len(r.logs) != 2 {
 		t.Errorf("%d entries are left", len(r.entries))
 	}
 }
@@ -93,10 +94,12 @@ func TestAReplicaThatNeverAppearsIsSuspected(t *testing.T) {
 	r, dead, living := of(), replica(1001), replica(1002)
 	r.Expect(dead.Member)
 	r.Expect(living.Member)
-	if r.Set(living, 0); r.Failure(dead.Member) != 0 {
+	r.Set(living, 0)
+	if r.Failure(dead.Member) != 0 {
 		t.Error("it had no time to appear")
 	}
-	if r.Tend(grace); r.Failure(dead.Member) != failsignal.Suspected || r.Failure(living.Member) != 0 {
+	r.Tend(grace)
+	if r.Failure(dead.Member) != failsignal.Suspected || r.Failure(living.Member) != 0 {
 		t.Error("want only the dead one suspected")
 	}
 }
@@ -147,7 +150,7 @@ func TestAReplicaIsTheWardOfItsFirstAdopter(t *testing.T) {
 	} {
 		got, ok := r.Predecessor("db")
 		if got != want || ok != (want != 0) || ok && r.Adopters("db", got, true)[0] != r.cfg.Self.Log {
-			t.Errorf("the ward is %d, want %d", got, want)
+			t.Errorf("the predecessor is %d, want %d", got, want)
 		}
 	}
 }
