@@ -104,7 +104,8 @@ func TestLinksLeadSomewhere(t *testing.T) {
 	link := regexp.MustCompile(`\]\(([^)#:]*)(?:#([^)]*))?\)`)
 	for _, page := range slices.Concat(pagesIn(t, "docs"), pagesIn(t, "docs/guide"), []string{"README.md"}) {
 		for _, match := range link.FindAllStringSubmatch(goBlock.ReplaceAllString(read(t, page), ""), -1) {
-			target, anchor := page, match[2]
+			target := page
+			anchor := match[2]
 			if match[1] != "" {
 				target = filepath.Join(filepath.Dir(page), match[1])
 			}

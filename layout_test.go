@@ -37,7 +37,8 @@ func imports(t *testing.T, args ...string) map[string][]string {
 	}
 	all := make(map[string][]string)
 	for line := range strings.Lines(strings.ReplaceAll(string(out), module, "")) {
-		if fields := strings.Fields(line); len(fields) > 0 && fields[0]+"/" != module {
+		fields := strings.Fields(line)
+		if len(fields) > 0 && fields[0]+"/" != module {
 			all[fields[0]] = fields[1:]
 		}
 	}
@@ -50,7 +51,8 @@ func TestFoldersFormNoCycle(t *testing.T) {
 		uses := make(map[string][]string)
 		for pkg, list := range all {
 			for _, imported := range list {
-				if _, ours := all[imported]; ours && !within(pkg, scaffolding...) && room(pkg, depth) != room(imported, depth) {
+				_, ours := all[imported]
+				if ours && !within(pkg, scaffolding...) && room(pkg, depth) != room(imported, depth) {
 					uses[room(pkg, depth)] = append(uses[room(pkg, depth)], room(imported, depth))
 				}
 			}
@@ -93,7 +95,8 @@ func TestCoreHasThreeDependencies(t *testing.T) {
 	var got []string
 	for pkg, list := range imports(t, "-deps", "./commit") {
 		for _, imported := range list {
-			if host, _, _ := strings.Cut(imported, "/"); strings.Contains(host, ".") {
+			host, _, _ := strings.Cut(imported, "/")
+			if strings.Contains(host, ".") {
 				got = append(got, strings.TrimSuffix(imported, "/errors"))
 			} else if imported == "testing" {
 				t.Errorf("%s imports testing", pkg)
@@ -101,7 +104,8 @@ func TestCoreHasThreeDependencies(t *testing.T) {
 		}
 	}
 	slices.Sort(got)
-	if got = slices.Compact(got); !slices.Equal(got, want) {
+	got = slices.Compact(got)
+	if !slices.Equal(got, want) {
 		t.Errorf("commit depends on %q, want %q", got, want)
 	}
 }

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 )
@@ -45,6 +47,17 @@ func TestAddingAndRemovingRefuseBadInput(t *testing.T) {
 
 	replica := open(t, commit.Config{Stateless: true, Listen: "127.0.0.1:0", Logger: lone(t, nil).Logger})
 	expectError(t, replica.AddResource("ledger", newLedger(t)), "not Adoptable")
+}
+
+func TestAllowBlockingIsAdvisedOnlyWhereItWouldHelp(t *testing.T) {
+	t.Parallel()
+	for _, allow := range []bool{false, true} {
+		replica := open(t, commit.Config{Stateless: true, AllowBlocking: allow, Listen: "127.0.0.1:0", Logger: lone(t, nil).Logger})
+		tx := replica.Begin(t.Context(), commit.WithVoteTimeout(time.Millisecond))
+		tx.Add(replica.Name(), commit.NoOp, nil)
+		abort := expectAbort(t, tx.Commit(bounded(t)), commit.CauseNoWitness, "add a witness")
+		must(t, unless(!strings.Contains(abort.Reason, "AllowBlocking"), "a replica with no witness is told: %s", abort.Reason))
+	}
 }
 
 func TestRemovalWaitsForOpenBranchesAndTakesNoNewWork(t *testing.T) {

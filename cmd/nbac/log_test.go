@@ -30,7 +30,8 @@ func usedLog(t *testing.T) (dir string) {
 		},
 	})
 	c.Settle()
-	a, s := c.Node("a"), at(t, c.Node("a"))
+	a := c.Node("a")
+	s := at(t, c.Node("a"))
 	if err := puppet.Begin(t.Context(), a, "a/orders", "b/stock").Commit(t.Context()); err != nil {
 		t.Fatal(err)
 	}
@@ -64,7 +65,8 @@ func readFile(t *testing.T, path string) []byte {
 
 func TestLogDumpShowsTheStoryAndNoPayload(t *testing.T) {
 	t.Parallel()
-	dir, s := usedLog(t), shell{t: t}
+	dir := usedLog(t)
+	s := shell{t: t}
 	if !bytes.Contains(readFile(t, filepath.Join(dir, "wal.db")), []byte(puppet.Payload)) {
 		t.Fatal("the log holds no payload to give away")
 	}
@@ -73,16 +75,19 @@ func TestLogDumpShowsTheStoryAndNoPayload(t *testing.T) {
 		`(refused at "a", resource "empty": "none\x1b left")`,
 		`aborted (forced at "a": "the site burnt down")`, "evictions", "evicted").want(0, "floor", "has finished 1 to")
 	lines := strings.Count(s.run("log", "dump", dir, "--json").want(0, `"kind":"decision"`, `"outcome":"committed"`).stdout, "\n")
-	if r := decoded[logReport](s.run("log", "verify", dir, "--json")); r.Records != lines || r.Starts != 1 {
+	r := decoded[logReport](s.run("log", "verify", dir, "--json"))
+	if r.Records != lines || r.Starts != 1 {
 		t.Errorf("%d records were dumped, of %+v", lines, r)
 	}
 }
 
 func TestLogVerifyReportsDamage(t *testing.T) {
 	t.Parallel()
-	dir, s := usedLog(t), shell{t: t, program: program(t)}
+	dir := usedLog(t)
+	s := shell{t: t, program: program(t)}
 	path := filepath.Join(dir, "wal.db")
-	good, dump := readFile(t, path), s.run("log", "dump", dir).want(0).stdout
+	good := readFile(t, path)
+	dump := s.run("log", "dump", dir).want(0).stdout
 	s.run("log", "verify", dir).want(0, "intact")
 	for name, damaged := range map[string][]byte{
 		"empty":           nil,
@@ -133,7 +138,8 @@ func TestLogVerifyReportsDamage(t *testing.T) {
 
 func TestLogCompactShrinksTheFileAndKeepsTheRecords(t *testing.T) {
 	t.Parallel()
-	dir, s := usedLog(t), shell{t: t}
+	dir := usedLog(t)
+	s := shell{t: t}
 	// Leave the file as a backlog does that has come and gone.
 	var records [][]byte
 	log, err := wal.Open(dir, wal.Options{Replay: func(b []byte) error {
@@ -148,7 +154,8 @@ func TestLogCompactShrinksTheFileAndKeepsTheRecords(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	dump, before := s.run("log", "dump", dir).want(0).stdout, decoded[logReport](s.run("log", "verify", dir, "--json"))
+	dump := s.run("log", "dump", dir).want(0).stdout
+	before := decoded[logReport](s.run("log", "verify", dir, "--json"))
 	after := decoded[logReport](s.run("log", "compact", dir, "--json"))
 	if after.FileBytes > before.FileBytes/4 || after.Log != before.Log || s.run("log", "dump", dir).stdout != dump {
 		t.Errorf("%+v became %+v, or the records changed", before, after)
@@ -158,7 +165,8 @@ func TestLogCompactShrinksTheFileAndKeepsTheRecords(t *testing.T) {
 
 func TestLogCommandsReadBothVersions(t *testing.T) {
 	t.Parallel()
-	dir, s := t.TempDir(), shell{t: t}
+	dir := t.TempDir()
+	s := shell{t: t}
 	for _, name := range []string{"wal.db", "wal.lock"} {
 		packed, err := gzip.NewReader(bytes.NewReader(readFile(t, "../../commit/testdata/log-v1/"+name+".gz")))
 		var text []byte

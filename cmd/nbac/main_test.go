@@ -64,7 +64,8 @@ func (s shell) run(args ...string) ran {
 	} else {
 		r.code = s.exec(t, args)
 	}
-	if r.stdout, r.stderr = stdout.String(), stderr.String(); strings.Contains(r.stdout+r.stderr, puppet.Payload) || strings.Contains(r.stdout+r.stderr, testToken) {
+	r.stdout, r.stderr = stdout.String(), stderr.String()
+	if strings.Contains(r.stdout+r.stderr, puppet.Payload) || strings.Contains(r.stdout+r.stderr, testToken) {
 		s.t.Errorf("nbac %q gives away a payload or the token: %s%s", args, r.stdout, r.stderr)
 	}
 	return r
@@ -72,7 +73,8 @@ func (s shell) run(args ...string) ran {
 
 // check wants an exit status, and the parts in order in what was printed, whatever the space in it.
 func (r ran) check(code int, parts ...string) error {
-	rest, found := strings.Join(strings.Fields(r.stdout+r.stderr), " "), true
+	rest := strings.Join(strings.Fields(r.stdout+r.stderr), " ")
+	found := true
 	for i := 0; found && i < len(parts); i++ {
 		_, rest, found = strings.Cut(rest, parts[i])
 	}
@@ -139,7 +141,8 @@ func TestMistakesOnTheCommandLineAreNamed(t *testing.T) {
 		"witness --name w":            "--listen are required",
 		"witness --secret x --name w": "not defined: -secret",
 	} {
-		if r := (shell{t: t}).run(strings.Fields(line)...).want(exitMisuse, text); r.stdout != "" {
+		r := (shell{t: t}).run(strings.Fields(line)...).want(exitMisuse, text)
+		if r.stdout != "" {
 			t.Errorf("nbac %s printed %q", line, r.stdout)
 		}
 	}
@@ -147,7 +150,8 @@ func TestMistakesOnTheCommandLineAreNamed(t *testing.T) {
 
 func TestKeygenMakesFreshSecretsThatParse(t *testing.T) {
 	s := shell{t: t}
-	first, second := s.run("keygen").want(0).stdout, decoded[map[string]string](s.run("keygen", "--json"))["secret"]
+	first := s.run("keygen").want(0).stdout
+	second := decoded[map[string]string](s.run("keygen", "--json"))["secret"]
 	secret, accept, err := commit.ParseSecrets([]byte(first + second))
 	if err != nil || len(secret) != 64 || len(accept) != 1 || string(accept[0]) == string(secret) {
 		t.Errorf("got %q, %q, %v", secret, accept, err)
@@ -156,7 +160,8 @@ func TestKeygenMakesFreshSecretsThatParse(t *testing.T) {
 
 func TestTheTokenComesFromAFileOrTheEnvironment(t *testing.T) {
 	t.Parallel()
-	s, file := at(t, integration.Start(t, integration.Options{}).Node("a")), filepath.Join(t.TempDir(), "token")
+	s := at(t, integration.Start(t, integration.Options{}).Node("a"))
+	file := filepath.Join(t.TempDir(), "token")
 	probe := []string{"probe", "--count", "1", "--token-file", file}
 	s.env["NBAC_TOKEN"] = "another-token-altogether"
 	s.run(probe[:3]...).want(1, "missing or wrong")
@@ -203,7 +208,8 @@ func TestStatusTxnsAndOutcome(t *testing.T) {
 		"a": {"orders": puppet.Resource{}, "outbox": puppet.Resource{OnCommit: puppet.Fail("down\x1b[2J\n\tfor\u202Egood")}},
 		"b": {"stock": puppet.Resource{}, "slow": puppet.Resource{OnPrepare: puppet.Until(nil)}, "empty": puppet.Resource{OnPrepare: puppet.Fail("none")}},
 	}.Open})
-	a, s := c.Node("a"), at(t, c.Node("a"))
+	a := c.Node("a")
+	s := at(t, c.Node("a"))
 	s.await("status", 0, "Node: a Ready: yes Failures tolerated: 1 Open transactions: 0", "a up", "b up", "c up", "orders working")
 	s.run("txns", "--json").want(0, "[]")
 
@@ -211,7 +217,8 @@ func TestStatusTxnsAndOutcome(t *testing.T) {
 	voting := puppet.Launch(t, a, []string{"a"}, "a/orders", "b/slow").String()
 	s.await("txns", 0, stuck, "finishing committed a, b a, b, c a - "+voting, "voting pending a a, b, c b")
 	s.await("status", 0, "Open transactions: 2 In doubt: 1, the oldest for", `outbox failing 1 24 B Commit: down\x1b[2J\n\tfor\u202egood`)
-	if list := decoded[[]commit.TxStatus](s.run("txns", "--json")); len(list) != 2 || list[1].ID.String() != voting {
+	list := decoded[[]commit.TxStatus](s.run("txns", "--json"))
+	if len(list) != 2 || list[1].ID.String() != voting {
 		t.Errorf("got %+v", list)
 	}
 

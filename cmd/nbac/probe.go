@@ -48,8 +48,8 @@ type probed struct {
 	Reason string       `json:"reason"`
 }
 
-// beat is a line of the probe's output.
-type beat struct {
+// probeLine is a line of the probe's output.
+type probeLine struct {
 	Signal string `json:"signal"`
 	probed
 	Members []string      `json:"members"`
@@ -93,12 +93,12 @@ func (p *prober) run(ctx context.Context, c *client, _ []string) error {
 		default:
 			canary.Aborted(i, result)
 		}
-		b := beat{"green", result, members, time.Since(began)}
+		line := probeLine{"green", result, members, time.Since(began)}
 		cause, red := canary.Red()
 		if red {
-			b.Signal = "red"
+			line.Signal = "red"
 		}
-		err = report(p.tool, b, b.write)
+		err = report(p.tool, line, line.write)
 		switch {
 		case err != nil:
 			return err
@@ -111,15 +111,15 @@ func (p *prober) run(ctx context.Context, c *client, _ []string) error {
 	return nil
 }
 
-func (b *beat) write(out *sheet) {
-	what := fmt.Sprintf("committed at %s in %v", join(b.Members), b.Took.Round(10*time.Microsecond))
-	if b.Outcome == commit.Aborted {
-		what = "aborted: " + b.Cause.String()
-		if b.Node != "" {
-			what += ", at " + b.Node
+func (line *probeLine) write(out *sheet) {
+	what := fmt.Sprintf("committed at %s in %v", join(line.Members), line.Took.Round(10*time.Microsecond))
+	if line.Outcome == commit.Aborted {
+		what = "aborted: " + line.Cause.String()
+		if line.Node != "" {
+			what += ", at " + line.Node
 		}
 	}
-	out.row(fmt.Sprintf("%-5s", b.Signal), b.ID.String(), what)
+	out.row(fmt.Sprintf("%-5s", line.Signal), line.ID.String(), what)
 }
 
 // decide runs one empty transaction to its outcome. Doubt is neither green nor

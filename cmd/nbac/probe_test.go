@@ -25,14 +25,16 @@ func TestProbeIsGreenUntilAMemberFails(t *testing.T) {
 	c := integration.Start(t, integration.Options{Nodes: []string{"a", "b", "c", "d", "e"}})
 	s := at(t, c.Node("a"))
 	s.await("status", 0, "b up", "c up", "d up", "e up")
-	if b := decoded[beat](s.run("probe", "--count", "1", "--json")); b.Signal != "green" || c.Outcome(b.ID, "e") != commit.Committed {
+	b := decoded[probeLine](s.run("probe", "--count", "1", "--json"))
+	if b.Signal != "green" || c.Outcome(b.ID, "e") != commit.Committed {
 		t.Errorf("got %+v", b)
 	}
 
 	var lines []string
 	var stderr strings.Builder
 	probe := tool{getenv: func(name string) string { return s.env[name] }, stderr: &stderr, stdout: onLine(func(line string) {
-		if lines = append(lines, line); len(lines) == 3 {
+		lines = append(lines, line)
+		if len(lines) == 3 {
 			c.Crash("e")
 		}
 	})}
@@ -53,7 +55,8 @@ func TestProbeCallsDoubtNeitherGreenNorRed(t *testing.T) {
 		seam.Of(cfg).Drop = func(*protocol.Envelope) bool { return mute.Load() }
 	}})
 	mute.Store(true)
-	if r := at(t, c.Node("a")).run("probe", "--timeout", "300ms").want(1, "stays in doubt"); r.stdout != "" {
+	r := at(t, c.Node("a")).run("probe", "--timeout", "300ms").want(1, "stays in doubt")
+	if r.stdout != "" {
 		t.Errorf("it printed %q", r.stdout)
 	}
 }

@@ -24,7 +24,9 @@ func (s shell) exec(t tool, args []string) int {
 	ctx, cancel := context.WithTimeout(s.t.Context(), time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, s.program, args...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = t.stdin, t.stdout, t.stderr
+	cmd.Stdin = t.stdin
+	cmd.Stdout = t.stdout
+	cmd.Stderr = t.stderr
 	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0")
 	for _, name := range []string{"NBAC_ADMIN", "NBAC_TOKEN", "NBAC_SECRET"} {
 		cmd.Env = append(cmd.Env, name+"="+s.env[name])
@@ -49,7 +51,8 @@ func deploy(t *testing.T) (a, b, w *service) {
 	kv := proctest.Build(t, "examples/kv")
 	secret := shell{t: t, program: nbac}.run("keygen").want(0).stdout
 	tokenFile := writeFile(t, filepath.Join(t.TempDir(), "token"), testToken)
-	listen, web := []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}, []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}
+	listen := []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}
+	web := []string{proctest.Addr(t), proctest.Addr(t), proctest.Addr(t)}
 	start := func(i int, name string, command ...string) *service {
 		s := &service{
 			shell: shell{t: t, program: nbac, env: map[string]string{"NBAC_ADMIN": web[i], "NBAC_TOKEN": testToken}},
@@ -62,7 +65,9 @@ func deploy(t *testing.T) (a, b, w *service) {
 		return s
 	}
 	shards := "a=" + web[0] + ",b=" + web[1]
-	a, b, w = start(0, "a", kv, "serve", "--shards", shards), start(1, "b", kv, "serve", "--shards", shards), start(2, "w", nbac, "witness")
+	a = start(0, "a", kv, "serve", "--shards", shards)
+	b = start(1, "b", kv, "serve", "--shards", shards)
+	w = start(2, "w", nbac, "witness")
 	for _, s := range []*service{a, b, w} {
 		s.await("status", 0, "Ready: yes Failures tolerated: 1")
 	}
@@ -101,7 +106,8 @@ func (s *service) keyAt(shard string) string {
 	s.t.Helper()
 	for i := range 100 {
 		key := fmt.Sprint("k", i)
-		if got, _ := s.request(s.t.Context(), http.MethodGet, "/keys/"+key, ""); strings.HasPrefix(got, "404 "+shard+" ") {
+		got, _ := s.request(s.t.Context(), http.MethodGet, "/keys/"+key, "")
+		if strings.HasPrefix(got, "404 "+shard+" ") {
 			return key
 		}
 	}
@@ -129,7 +135,8 @@ func (s *service) strand(txn string, victims ...*proctest.Process) (id string) {
 		}()
 		for over := false; !over; {
 			over = ctx.Err() != nil
-			if open := decoded[[]commit.TxStatus](s.run("txns", "--json")); len(open) == 1 && open[0].Members[0].VotedYes && open[0].Members[1].Name == "b" {
+			open := decoded[[]commit.TxStatus](s.run("txns", "--json"))
+			if len(open) == 1 && open[0].Members[0].VotedYes && open[0].Members[1].Name == "b" {
 				id = open[0].ID.String()
 				return nil
 			}
@@ -162,7 +169,8 @@ func TestALostNodeIsFoundEvictedAndReplaced(t *testing.T) {
 	w.run("outcome", id).want(0, "aborted")
 
 	b.Restart()
-	if code := b.Wait(); code == 0 || !strings.Contains(b.Output(), "evicted") {
+	code := b.Wait()
+	if code == 0 || !strings.Contains(b.Output(), "evicted") {
 		t.Fatalf("the evicted log came back, and exited with %d", code)
 	}
 	if err := os.RemoveAll(b.dir); err != nil {
@@ -213,7 +221,8 @@ func TestWitnessRereadsItsSecretsAndLeavesCleanly(t *testing.T) {
 	a, b, w := deploy(t)
 	w.answers(http.MethodGet, "/metrics", "", "\nnbac_ready 1\n")
 	w.answers(http.MethodGet, "/", "", "<html")
-	old, fresh := string(readFile(t, a.secretFile)), a.run("keygen").stdout
+	old := string(readFile(t, a.secretFile))
+	fresh := a.run("keygen").stdout
 	writeFile(t, w.secretFile, "oops")
 	w.Signal(syscall.SIGHUP)
 	w.AwaitOutput("the secrets stay as they were", 1)
@@ -238,7 +247,8 @@ func TestWitnessRereadsItsSecretsAndLeavesCleanly(t *testing.T) {
 	probe.Restart()
 	probe.AwaitOutput("green", 1)
 	for _, p := range []*proctest.Process{probe, w.Process} {
-		if p.Signal(syscall.SIGTERM); p.Wait() != 0 {
+		p.Signal(syscall.SIGTERM)
+		if p.Wait() != 0 {
 			t.Fatalf("SIGTERM was not clean: %s", p.Output())
 		}
 	}
@@ -247,7 +257,8 @@ func TestWitnessRereadsItsSecretsAndLeavesCleanly(t *testing.T) {
 	a.run("probe", "--count", "1").want(0, "committed at a, b in")
 	w.Restart()
 	a.await("status", 0, "Failures tolerated: 1", "w up")
-	if out := w.Output(); strings.Contains(out, strings.TrimSpace(fresh)) || strings.Contains(out, strings.TrimSpace(old)) {
+	out := w.Output()
+	if strings.Contains(out, strings.TrimSpace(fresh)) || strings.Contains(out, strings.TrimSpace(old)) {
 		t.Errorf("it logged a secret: %s", out)
 	}
 }

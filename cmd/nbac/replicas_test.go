@@ -40,7 +40,8 @@ func TestADeadReplicaNeedsNoOperator(t *testing.T) {
 	adopter := at(t, c.Node("r2"))
 	c.Settle("r2")
 	// A stale listing can have it finish the branch twice.
-	if r := adopter.run("status").want(0, "Log: none", "Branches adopted:"); r.check(0, "Branches adopted: 0") == nil {
+	r := adopter.run("status").want(0, "Log: none", "Branches adopted:")
+	if r.check(0, "Branches adopted: 0") == nil {
 		t.Error("the adoption was not counted")
 	}
 	adopter.await("probe --count 1", 0, "committed at b, c in")
@@ -86,7 +87,8 @@ func TestAnOrphanIsEndedByItsKey(t *testing.T) {
 			}
 		},
 	})
-	s, witness := at(t, c.Node("replica")), at(t, c.Node("a"))
+	s := at(t, c.Node("replica"))
+	witness := at(t, c.Node("a"))
 	s.await("status", 0, "ORPHANS OF db TRANSACTION", "-a-0 "+second, "-10-0 "+first)
 	listed := server.Prepared(t, "-10-")[0]
 	s.run("outcome", listed).want(1, "unknown", "branch of transaction "+first)
@@ -99,7 +101,8 @@ func TestAnOrphanIsEndedByItsKey(t *testing.T) {
 	proctest.Eventually(t, server.Lists(t, 1, "nbac-"))
 	s.run("resolve", second, "abort", "--reason", "the other has not", "--yes").want(0, second+" is aborted, by force")
 	proctest.Eventually(t, server.Lists(t, 0, "nbac-"))
-	if all, right := sqltest.Int(t, db.DB, "SELECT count(*) FROM ended"), sqltest.Int(t, db.DB, "SELECT count(*) FROM ended WHERE key LIKE '%-10-0'"); all != 1 || right != 1 {
+	all, right := sqltest.Int(t, db.DB, "SELECT count(*) FROM ended"), sqltest.Int(t, db.DB, "SELECT count(*) FROM ended WHERE key LIKE '%-10-0'")
+	if all != 1 || right != 1 {
 		t.Errorf("%d rows were committed, %d of them the right one", all, right)
 	}
 

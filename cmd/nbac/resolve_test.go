@@ -19,7 +19,8 @@ func TestResolveRefusesWhatTheEvidenceRulesOut(t *testing.T) {
 	c := integration.Start(t, integration.Options{Resources: puppet.Cast{
 		"a": {"orders": puppet.Resource{}}, "b": {"stock": puppet.Resource{}, "slow": puppet.Resource{OnPrepare: puppet.Until(nil)}},
 	}.Open})
-	a, s := c.Node("a"), at(t, c.Node("a"))
+	a := c.Node("a")
+	s := at(t, c.Node("a"))
 	c.Settle()
 	done := puppet.Begin(t.Context(), a, "a/orders", "b/stock")
 	if err := done.Commit(t.Context()); err != nil {
@@ -45,7 +46,8 @@ func TestResolveRefusesWhatTheEvidenceRulesOut(t *testing.T) {
 	s.typing("y\n").run(force(id, "abort")...).want(1, "not confirmed")
 	s.run("outcome", id.String()).want(1, "pending")
 	s.typing("abort\r\n").run(force(id, "abort")...).want(0, "1 of 3 answered", "is aborted, by force", `Type "abort"`)
-	if got := c.Outcome(id, "a"); got != commit.Aborted {
+	got := c.Outcome(id, "a")
+	if got != commit.Aborted {
 		t.Errorf("it is %v", got)
 	}
 }
@@ -56,7 +58,8 @@ func TestResolveCommitsOnEvidenceOfEveryYes(t *testing.T) {
 	c := integration.Start(t, integration.Options{Resources: puppet.Cast{
 		"a": {"orders": puppet.Resource{}, "stock": puppet.Resource{OnPrepare: puppet.Until(gate)}},
 	}.Open})
-	a, s := c.Node("a"), at(t, c.Node("a"))
+	a := c.Node("a")
+	s := at(t, c.Node("a"))
 	id := puppet.Launch(t, a, nil, "a/orders", "a/stock")
 	c.Crash("b", "c")
 	close(gate)
@@ -64,12 +67,14 @@ func TestResolveCommitsOnEvidenceOfEveryYes(t *testing.T) {
 	s.run(force(id, "abort")...).want(1, "EVERY PARTICIPANT VOTED YES", "nothing was done")
 
 	r := s.run(force(id, "commit", "--yes", "--json")...)
-	if got := decoded[resolution](r); !got.Forced || got.Outcome != commit.Committed || got.Evidence.Outcome != commit.Pending {
+	got := decoded[resolution](r)
+	if !got.Forced || got.Outcome != commit.Committed || got.Evidence.Outcome != commit.Pending {
 		t.Errorf("got %+v", got)
 	}
 	r.want(0, "MEMBER LOG DECIDER") // the evidence is shown all the same
-	if got := c.Outcome(id, "a"); got != commit.Committed {
-		t.Errorf("it is %v", got)
+	outcome := c.Outcome(id, "a")
+	if outcome != commit.Committed {
+		t.Errorf("it is %v", outcome)
 	}
 }
 

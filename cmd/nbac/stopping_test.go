@@ -22,7 +22,8 @@ func terminate(code int, services ...*service) {
 		s.Signal(syscall.SIGTERM)
 	}
 	for _, s := range services {
-		if got := s.Wait(); got != code {
+		got := s.Wait()
+		if got != code {
 			s.t.Helper()
 			s.t.Fatalf("want exit %d, got %d: %s", code, got, s.Output())
 		}
@@ -107,7 +108,7 @@ func TestAWitnessWithNoHeirSaysToKeepItsDirectory(t *testing.T) {
 	w := witnesses[0]
 	w.Args = append(w.Args, "--drain-timeout", "4s")
 	restart(w)
-	id := decoded[beat](w.run("probe", "--count", "1", "--json")).ID
+	id := decoded[probeLine](w.run("probe", "--count", "1", "--json")).ID
 	w.await("status", 0, "Open transactions: 0")
 	proctest.KillAll(witnesses[1].Process, witnesses[2].Process)
 	w.await("status", 0, "w1 suspected", "w2 suspected")

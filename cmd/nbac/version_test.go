@@ -13,7 +13,8 @@ import (
 
 func TestVersionNamesTheLogThatANodeWrites(t *testing.T) {
 	t.Parallel()
-	s, dir := shell{t: t}, t.TempDir()
+	s := shell{t: t}
+	dir := t.TempDir()
 	s.run("version").want(0, "Version:", runtime.Version(), "Wire: speaks versions 1 to", "Log: opens versions 1 to")
 	node, err := commit.Open(commit.Config{Name: "a", Dir: dir, Listen: "127.0.0.1:0"})
 	if err == nil {

@@ -50,7 +50,8 @@ func heldWitness(t *testing.T, drainTimeout string) (*proctest.Process, commit.I
 	if err != nil {
 		t.Fatal(err)
 	}
-	secret, listen := rand.Text(), proctest.Addr(t)
+	secret := rand.Text()
+	listen := proctest.Addr(t)
 	w := proctest.New(t, "w", program(t), "witness", "--name", "w", "--dir", t.TempDir(), "--listen", listen,
 		"--tls-cert", cert, "--tls-key", key, "--tls-ca", cert, "--drain-timeout", drainTimeout)
 	w.Env = []string{"NBAC_SECRET=" + secret}
@@ -66,7 +67,8 @@ func heldWitness(t *testing.T, drainTimeout string) (*proctest.Process, commit.I
 		t.Cleanup(func() { _ = n.Close() })
 		return n
 	}
-	a, _ := open("a", puppet.Resource{}), open("b", puppet.Resource{OnPrepare: puppet.Until(nil)})
+	a := open("a", puppet.Resource{})
+	_ = open("b", puppet.Resource{OnPrepare: puppet.Until(nil)})
 	s := at(t, a)
 	s.await("probe --count 1", 0, "committed at a, b, w")
 	id := puppet.Launch(t, a, []string{"a"}, "a/r", "b/r")
@@ -78,14 +80,16 @@ func TestASecondSignalEndsTheDrain(t *testing.T) {
 	w, _ := heldWitness(t, "1h")
 	w.Signal(syscall.SIGTERM)
 	w.AwaitOutput("draining", 1)
-	if w.Signal(syscall.SIGTERM); w.Wait() != exitFailure || !strings.Contains(w.Output(), "a second signal") {
+	w.Signal(syscall.SIGTERM)
+	if w.Wait() != exitFailure || !strings.Contains(w.Output(), "a second signal") {
 		t.Errorf("it said: %s", w.Output())
 	}
 }
 
 func TestAWitnessThatCannotDrainSaysWhatRemains(t *testing.T) {
 	w, id := heldWitness(t, "200ms")
-	if w.Signal(syscall.SIGTERM); w.Wait() != exitFailure || !strings.Contains(w.Output(), id.String()+" is voting") {
+	w.Signal(syscall.SIGTERM)
+	if w.Wait() != exitFailure || !strings.Contains(w.Output(), id.String()+" is voting") {
 		t.Errorf("it said: %s", w.Output())
 	}
 }
@@ -93,7 +97,8 @@ func TestAWitnessThatCannotDrainSaysWhatRemains(t *testing.T) {
 func TestAWitnessThatCannotStartSaysWhy(t *testing.T) {
 	t.Parallel()
 	cert, key := certificate(t)
-	s, taken := shell{t: t, program: program(t)}, at(t, nil).env["NBAC_ADMIN"]
+	s := shell{t: t, program: program(t)}
+	taken := at(t, nil).env["NBAC_ADMIN"]
 	for _, c := range []struct {
 		flags []string
 		code  int

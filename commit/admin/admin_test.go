@@ -60,7 +60,8 @@ func (s site) do(request, body string, h headers) (code int, answer string) {
 	if err != nil {
 		s.t.Fatal(err)
 	}
-	if answer = string(text); strings.Contains(answer, puppet.Payload) || strings.Contains(answer, token) {
+	answer = string(text)
+	if strings.Contains(answer, puppet.Payload) || strings.Contains(answer, token) {
 		s.t.Errorf("%s gives away a payload or the token: %s", request, answer)
 	}
 	return response.StatusCode, answer
@@ -68,7 +69,8 @@ func (s site) do(request, body string, h headers) (code int, answer string) {
 
 func (s site) check(request, body string, h headers, code int, text string) error {
 	s.t.Helper()
-	if got, answer := s.do(request, body, h); got != code || !strings.Contains(answer, text) {
+	got, answer := s.do(request, body, h)
+	if got != code || !strings.Contains(answer, text) {
 		return fmt.Errorf("%s %.80s with %v: got %d %s, want %d with %s", request, body, h, got, answer, code, text)
 	}
 	return nil
@@ -109,7 +111,8 @@ func TestALostMajorityIsSeenForcedAndEvicted(t *testing.T) {
 	c := integration.Start(t, integration.Options{Resources: puppet.Cast{
 		"a": {"orders": puppet.Resource{}}, "b": {"stock": puppet.Resource{OnPrepare: puppet.Until(nil)}},
 	}.Open})
-	s, fields := serve(t, c.Node("a"), admin.Options{Token: token}), make(map[string]bool)
+	s := serve(t, c.Node("a"), admin.Options{Token: token})
+	fields := make(map[string]bool)
 	pin := func(name, request, body, text string) {
 		t.Helper()
 		code, answer := s.do(request, body, bearer)
@@ -186,7 +189,8 @@ var acts = []string{"POST /evict", "POST /release", "POST /probe", "POST /txns/0
 func TestActsNeedTheToken(t *testing.T) {
 	t.Parallel()
 	node := alone(t)
-	readOnly, guarded := serve(t, node, admin.Options{}), serve(t, node, admin.Options{Token: token})
+	readOnly := serve(t, node, admin.Options{})
+	guarded := serve(t, node, admin.Options{Token: token})
 	for _, act := range acts {
 		for _, shown := range []string{"", "Bearer ", "Bearer", "Bearer " + token[1:], "Bearer " + token + "x", "Basic " + token, token} {
 			readOnly.want(act, "{}", headers{"Authorization": shown}, 403, "read-only")

@@ -83,7 +83,8 @@ func startBrowser(t *testing.T) *browser {
 	if err := cmd.Start(); err != nil {
 		t.Fatal(err)
 	}
-	_, _ = itsIn.Close(), itsOut.Close()
+	_ = itsIn.Close()
+	_ = itsOut.Close()
 	t.Cleanup(func() {
 		_ = in.Close() // which tells it to exit
 		defer time.AfterFunc(10*time.Second, func() { _ = cmd.Process.Kill() }).Stop()
@@ -122,7 +123,8 @@ func (b *browser) call(method string, p params) result {
 			Result result
 			Error  json.RawMessage
 		}
-		switch err := json.Unmarshal([]byte(text), &m); {
+		err := json.Unmarshal([]byte(text), &m)
+		switch {
 		case m.Error != nil && method == "Runtime.evaluate": // as when the page is replaced meanwhile
 			return result{ExceptionDetails: m.Error}
 		case err != nil, m.Error != nil:
@@ -153,7 +155,8 @@ func (b *browser) await(selector string, parts ...string) {
 		rest := text
 		for _, part := range parts {
 			var found bool
-			if _, rest, found = strings.Cut(rest, part); !found {
+			_, rest, found = strings.Cut(rest, part)
+			if !found {
 				return fmt.Errorf("%s lacks %q: %s", selector, part, text)
 			}
 		}

@@ -32,7 +32,8 @@ func TestPage(t *testing.T) {
 		{"gives another site nothing", givesOtherSitesNothing},
 	} {
 		t.Run(test.name, func(t *testing.T) {
-			b.t, b.faults = t, nil
+			b.t = t
+			b.faults = nil
 			defer b.call("Page.navigate", params{"url": "about:blank"}) // before the test's servers go
 			test.run(t, b)
 		})
@@ -67,7 +68,8 @@ func followsTrouble(t *testing.T, b *browser) {
 	b.eval(`getSelection().selectAllChildren(document.querySelector("#transactions code"))`)
 	c.Crash("billing", "shipping", "witness")
 	b.await("body", "not ready", "too few members", "1 of 5", "no majority", voting.String(), "recovering")
-	if got := b.eval("getSelection().toString()"); got != failing.String() {
+	got := b.eval("getSelection().toString()")
+	if got != failing.String() {
 		t.Errorf("a refresh left %q selected, and not the ID", got)
 	}
 	c.Crash("checkout")
@@ -78,7 +80,9 @@ func followsTrouble(t *testing.T, b *browser) {
 }
 
 func showsReplicas(t *testing.T, b *browser) {
-	orders, stock, stuck := new(puppet.Database), new(puppet.Database), puppet.Resource{OnCommit: puppet.Until(nil)}
+	orders := new(puppet.Database)
+	stock := new(puppet.Database)
+	stuck := puppet.Resource{OnCommit: puppet.Until(nil)}
 	orders.Hold(orphanKey)
 	c := integration.Start(t, integration.Options{
 		Nodes: []string{"witness-0", "witness-1", "witness-2"}, Stateless: []string{"orders-7f9c", "orders-b41d", "stock-52ea"},
@@ -106,7 +110,8 @@ func showsReplicas(t *testing.T, b *browser) {
 	}
 	b.call("Page.navigate", params{"url": serve(t, c.Node("orders-7f9c"), admin.Options{}).url + "/"})
 	b.await("body", "Orphan of transaction "+orphanID, orphanKey, "branches adopted", "has no log")
-	if got := b.eval(`/branches adopted [1-9]/.test(document.body.innerText)`); got != "true" {
+	got := b.eval(`/branches adopted [1-9]/.test(document.body.innerText)`)
+	if got != "true" {
 		t.Errorf("the page counts no adoption: %s", got)
 	}
 	if b.faults != nil {
@@ -135,7 +140,8 @@ func keepsText(t *testing.T, b *browser) {
 		`performance.getEntriesByType("resource").every(r => r.name.endsWith("/status"))`: "true",
 		`try { document.body.innerHTML = "<i>"; "parsed" } catch (error) { error.name }`:  "TypeError",
 	} {
-		if got := b.eval(expression); got != want {
+		got := b.eval(expression)
+		if got != want {
 			t.Errorf("%s is %s, want %s", expression, got, want)
 		}
 	}
@@ -154,18 +160,21 @@ func givesOtherSitesNothing(t *testing.T, b *browser) {
 
 	b.call("Page.navigate", params{"url": s.url + "/"})
 	b.await("h1", "a")
-	if got := b.eval(read) + " " + b.eval(act); got != "200 409" {
+	got := b.eval(read) + " " + b.eval(act)
+	if got != "200 409" {
 		t.Errorf("its own origin got %s", got)
 	}
 
 	b.call("Page.navigate", params{"url": other.URL})
 	b.await("p", "another site")
-	if got := b.eval(read) + " " + b.eval(act); got != "TypeError TypeError" {
+	got = b.eval(read) + " " + b.eval(act)
+	if got != "TypeError TypeError" {
 		t.Errorf("another origin got %s", got)
 	}
 	b.eval(fmt.Sprintf(`document.body.append(Object.assign(document.createElement("iframe"), {src: "%s/"}))`, s.url))
 	proctest.Eventually(t, func() error {
-		if b.eval("0"); !strings.Contains(strings.Join(b.faults, ""), "frame-ancestors") {
+		b.eval("0")
+		if !strings.Contains(strings.Join(b.faults, ""), "frame-ancestors") {
 			return fmt.Errorf("the frame was not blocked: %s", b.faults)
 		}
 		return nil

@@ -61,7 +61,8 @@ func scrape(t *testing.T, c *metrics.Collector) map[string]float64 {
 			for _, l := range m.GetLabel() {
 				labels += " " + l.GetName() + "=" + l.GetValue()
 			}
-			if h := m.GetHistogram(); h != nil {
+			h := m.GetHistogram()
+			if h != nil {
 				series[f.GetName()+"_count"+labels], series[f.GetName()+"_sum"+labels] = float64(h.GetSampleCount()), h.GetSampleSum()
 			} else {
 				series[f.GetName()+labels] = m.GetCounter().GetValue() + m.GetGauge().GetValue()
@@ -90,7 +91,8 @@ func await(t *testing.T, c *metrics.Collector, want map[string]float64) {
 func TestMetricsFollowARealCluster(t *testing.T) {
 	t.Parallel()
 	c, collector := start(t)
-	a, before := c.Node("a"), scrape(t, collector)
+	a := c.Node("a")
+	before := scrape(t, collector)
 	for _, branch := range []string{"b/stock", "b/stock", "b/stock", "b/empty", "b/empty", "b/no such thing"} {
 		_ = puppet.Begin(t.Context(), a, "a/orders", branch).Commit(t.Context()) // the counts show the outcomes
 	}
@@ -133,7 +135,8 @@ func TestMetricsFollowARealCluster(t *testing.T) {
 		t.Fatal(err)
 	}
 	await(t, collector, map[string]float64{"nbac_transactions_total cause=forced outcome=aborted": 1, "nbac_kept_outcomes": 1})
-	if after := scrape(t, collector); !slices.Equal(slices.Sorted(maps.Keys(before)), slices.Sorted(maps.Keys(after))) {
+	after := scrape(t, collector)
+	if !slices.Equal(slices.Sorted(maps.Keys(before)), slices.Sorted(maps.Keys(after))) {
 		t.Errorf("the series were not all there from the start:\n%v\n%v", before, after)
 	}
 
@@ -146,7 +149,9 @@ func TestMetricsFollowARealCluster(t *testing.T) {
 
 func TestMetricsTellReplicasApartAndCountAdoptions(t *testing.T) {
 	t.Parallel()
-	db, witness, adopter := new(puppet.Database), metrics.New(), metrics.New()
+	db := new(puppet.Database)
+	witness := metrics.New()
+	adopter := metrics.New()
 	c := integration.Start(t, integration.Options{Stateless: []string{"r1", "r2"}, Resources: puppet.Cast{
 		"r1": {"db": db.Open(puppet.Resource{OnCommit: puppet.Until(nil)})}, "r2": {"db": db.Open(puppet.Resource{})},
 	}.Open})
@@ -227,11 +232,14 @@ func TestTheRunbookNamesExactlyTheMetricsThatExist(t *testing.T) {
 	if problems, err := testutil.CollectAndLint(collector); err != nil || len(problems) > 0 {
 		t.Errorf("lint: %v, %v", problems, err)
 	}
-	series, families, labels := make(map[string]bool), make(map[string]bool), make(map[string]bool)
+	series := make(map[string]bool)
+	families := make(map[string]bool)
+	labels := make(map[string]bool)
 	for key := range scrape(t, collector) {
 		fields := strings.Fields(key)
 		family := regexp.MustCompile(`_(count|sum)$`).ReplaceAllString(fields[0], "")
-		if series[fields[0]], families[family] = true, true; family != fields[0] {
+		series[fields[0]], families[family] = true, true
+		if family != fields[0] {
 			series[family+"_bucket"] = true
 		}
 		for _, label := range fields[1:] {
@@ -242,7 +250,8 @@ func TestTheRunbookNamesExactlyTheMetricsThatExist(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	runbook, name := string(text), regexp.MustCompile(`\b(nbac_\w+)(?:\{(.*?)\})?`)
+	runbook := string(text)
+	name := regexp.MustCompile(`\b(nbac_\w+)(?:\{(.*?)\})?`)
 	for _, m := range name.FindAllStringSubmatch(runbook, -1) {
 		if !series[m[1]] && !families[m[1]] {
 			t.Errorf("the runbook names %s, which does not exist", m[1])

@@ -239,7 +239,8 @@ func TestTheManifestsRunTheShop(t *testing.T) {
 	}
 
 	server := sqltest.Start(t, sqltest.Postgres)
-	ordersDB, stockDB := server.NewDatabase(t), server.NewDatabase(t)
+	ordersDB := server.NewDatabase(t)
+	stockDB := server.NewDatabase(t)
 	maps.Copy(secrets, map[string]string{"shop/orders-dsn": ordersDB.DSN, "shop/stock-dsn": stockDB.DSN})
 	broker := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	t.Cleanup(broker.Close)
@@ -255,7 +256,8 @@ func TestTheManifestsRunTheShop(t *testing.T) {
 	if _, err := request(http.MethodPost, "http://"+orders.ports["http"]+"/orders", `{"key": "k", "item": "teapot", "quantity": 2}`); err != nil {
 		t.Fatal(err)
 	}
-	if left := sqltest.Int(t, stockDB.DB, "SELECT quantity FROM shop_stock"); left != 3 {
+	left := sqltest.Int(t, stockDB.DB, "SELECT quantity FROM shop_stock")
+	if left != 3 {
 		t.Errorf("%d teapots are left, want 3", left)
 	}
 	scraped, err := request(http.MethodGet, "http://"+orders.ports["http"]+"/metrics", "")
@@ -276,7 +278,8 @@ func TestTheManifestsRunTheShop(t *testing.T) {
 	// This is the first step of a rolling update of each workload.
 	for _, p := range []*pod{orders, stock, witnesses[count-1]} {
 		p.Signal(syscall.SIGTERM)
-		if status := p.Wait(); status != 0 {
+		status := p.Wait()
+		if status != 0 {
 			t.Errorf("%s exited with %d on SIGTERM", p.container.Args[0], status)
 		}
 	}

@@ -49,14 +49,17 @@ func newSite(t *testing.T) *site {
 		server.Start()
 		t.Cleanup(server.Close)
 	}
-	s.a, s.b, s.c = servers["a"].URL, servers["b"].URL, servers["c"].URL
+	s.a = servers["a"].URL
+	s.b = servers["b"].URL
+	s.c = servers["c"].URL
 	return s
 }
 
 // keyOn returns a key that a node owns.
 func (s shards) keyOn(node string) string {
 	for i := 0; ; i++ {
-		if key := fmt.Sprint("k", i); s.owner(key) == node {
+		key := fmt.Sprint("k", i)
+		if s.owner(key) == node {
 			return key
 		}
 	}
@@ -103,9 +106,11 @@ func TestTransactions(t *testing.T) {
 		{`{"if": {"X": "1", "Y": ""}, "put": {"X": "\ud83d\udd11\\ud800"}, "delete": ["Z"]}`, "", `🔑\ud800  -`},
 		{`{"if": {"Z": ""}}`, `condition failed on key "Z"`, `🔑\ud800  -`},
 	} {
-		status, outcome := 200, "committed"
+		status := 200
+		outcome := "committed"
 		if step.reason != "" {
-			status, outcome = 409, "aborted"
+			status = 409
+			outcome = "aborted"
 		}
 		var r result
 		check(t, json.Unmarshal([]byte(send("POST", s.a+"/txn", names.Replace(step.body)).want(t, status, "").body), &r))
@@ -121,7 +126,8 @@ func TestTransactions(t *testing.T) {
 			}
 			values = append(values, a.body)
 		}
-		if got := strings.Join(values, " "); got != step.after {
+		got := strings.Join(values, " ")
+		if got != step.after {
 			t.Fatalf("after %s: got %q, want %q", step.body, got, step.after)
 		}
 	}
@@ -173,7 +179,9 @@ func TestBadRequests(t *testing.T) {
 // Clients on every node fight over one counter that is kept on all three shards.
 func TestContention(t *testing.T) {
 	s := newSite(t)
-	x, y, z := s.shards.keyOn("a"), s.shards.keyOn("b"), s.shards.keyOn("c")
+	x := s.shards.keyOn("a")
+	y := s.shards.keyOn("b")
+	z := s.shards.keyOn("c")
 	all := func(v int) string { return fmt.Sprintf(`{%q: "%d", %q: "%[2]d", %[4]q: "%[2]d"}`, x, v, y, z) }
 	send("POST", s.a+"/txn", `{"put": `+all(0)+`}`).want(t, 200, "")
 	const each = 10
@@ -183,7 +191,8 @@ func TestContention(t *testing.T) {
 		clients.Go(func() {
 			for won := 0; won < each; {
 				v, _ := strconv.Atoi(send("GET", node+"/keys/"+x, "").body)
-				switch a := send("POST", node+"/txn", `{"if": `+all(v)+`, "put": `+all(v+1)+`}`); a.status {
+				a := send("POST", node+"/txn", `{"if": `+all(v)+`, "put": `+all(v+1)+`}`)
+				switch a.status {
 				case http.StatusOK:
 					won++
 				case http.StatusConflict:
@@ -208,12 +217,14 @@ func TestContention(t *testing.T) {
 
 func TestInDoubtIsResolvedByID(t *testing.T) {
 	s := newSite(t)
-	x, y := s.shards.keyOn("a"), s.shards.keyOn("b")
+	x := s.shards.keyOn("a")
+	y := s.shards.keyOn("b")
 	// A lock on y keeps b from voting until a has been cut off.
 	check(t, s.stores["b"].Prepare(t.Context(), branch("lock", change{Layout: s.shards.layout(), Alone: true, Set: map[string]value{y: nil}})))
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	w, done := httptest.NewRecorder(), make(chan struct{})
+	w := httptest.NewRecorder()
+	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		body := strings.NewReader(fmt.Sprintf(`{"put": {%q: "1", %q: "1"}}`, x, y))
@@ -226,11 +237,13 @@ func TestInDoubtIsResolvedByID(t *testing.T) {
 	cancel()
 	<-done
 	var r result
-	if check(t, json.Unmarshal(w.Body.Bytes(), &r)); w.Code != http.StatusGatewayTimeout || r.Outcome != "in-doubt" {
+	check(t, json.Unmarshal(w.Body.Bytes(), &r))
+	if w.Code != http.StatusGatewayTimeout || r.Outcome != "in-doubt" {
 		t.Fatalf("got %d %+v", w.Code, r)
 	}
 	s.Heal()
-	if got := s.Outcome(r.ID); got != commit.Aborted {
+	got := s.Outcome(r.ID)
+	if got != commit.Aborted {
 		t.Fatalf("it is %v, though b never had its lock", got)
 	}
 	send("GET", s.c+"/txn/"+r.ID.String(), "").want(t, 200, `"aborted"`)

@@ -29,7 +29,8 @@ func startDemo(t *testing.T, args ...string) (p *proctest.Process, end func(stat
 	})
 	return p, func(status int) {
 		t.Helper()
-		if got := p.Wait(); got != status {
+		got := p.Wait()
+		if got != status {
 			t.Errorf("exit status %d, want %d", got, status)
 		}
 		pids := regexp.MustCompile(`pid (\d+)`).FindAllStringSubmatch(p.Output(), -1)
@@ -71,7 +72,8 @@ func TestDemoFailsItsAuditIfMoneyAppears(t *testing.T) {
 	p.AwaitOutput("\n2. ", 1)
 	url := regexp.MustCompile(`node b: .* (http://\S+)`).FindStringSubmatch(p.Output())[1]
 	proctest.Eventually(t, func() error {
-		if a := send("PUT", url+"/keys/account/0", "1000000"); a.status != 200 {
+		a := send("PUT", url+"/keys/account/0", "1000000")
+		if a.status != 200 {
 			return errors.New(a.body)
 		}
 		return nil
@@ -89,7 +91,8 @@ func TestDemoInterrupted(t *testing.T) {
 	p.AwaitOutput("\n2. ", 1)
 	p.Signal(os.Interrupt)
 	end(1)
-	if out := p.Output(); !strings.Contains(out, "interrupted") || strings.Contains(out, "The audit") {
+	out := p.Output()
+	if !strings.Contains(out, "interrupted") || strings.Contains(out, "The audit") {
 		t.Error("it did not stop for the signal")
 	}
 }

@@ -30,7 +30,8 @@ func writeFile(t *testing.T, path, text string) string {
 func refused(t *testing.T, cause string, args ...string) {
 	t.Helper()
 	p := proctest.Start(t, "kv", args...)
-	if status := p.Wait(); status != 1 || !strings.Contains(p.Output(), cause) {
+	status := p.Wait()
+	if status != 1 || !strings.Contains(p.Output(), cause) {
 		t.Errorf("%q: got status %d and %q, want 1 and %q", args[1:], status, p.Output(), cause)
 	}
 }
@@ -84,7 +85,8 @@ func TestServe(t *testing.T) {
 	send("GET", url+"/metrics", "").want(t, 200, `outcome="committed"} 2`)
 	send("GET", url+"/admin/status", "").want(t, 200, `"name":"a"`)
 	send("POST", url+"/admin/probe", "{}").want(t, 401, "")
-	if a := send("POST", url+"/admin/evict", `{"name": ""}`, "Authorization", "Bearer "+token); a.status == http.StatusUnauthorized || a.status == http.StatusForbidden {
+	a := send("POST", url+"/admin/evict", `{"name": ""}`, "Authorization", "Bearer "+token)
+	if a.status == http.StatusUnauthorized || a.status == http.StatusForbidden {
 		t.Errorf("the token was refused: %s", a.body)
 	}
 	twin, _ := serveArgs(t, filepath.Join(dir, "a"))
@@ -96,7 +98,8 @@ func TestServe(t *testing.T) {
 	send("GET", url+"/keys/k", "").is(t, "kept")
 
 	p.Signal(syscall.SIGTERM)
-	if status := p.Wait(); status != 0 {
+	status := p.Wait()
+	if status != 0 {
 		t.Fatalf("SIGTERM: status %d", status)
 	}
 	refused(t, "keys cannot be moved", slices.Concat(args, []string{"--shards", "a=127.0.0.1:1,b=127.0.0.1:2"})...)

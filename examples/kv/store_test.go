@@ -75,8 +75,11 @@ func TestWaitDie(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				s, ctx, began := newStore(t), t.Context(), time.Now()
-				first, second := branch("1", c.first), branch("2", c.second)
+				s := newStore(t)
+				ctx := t.Context()
+				began := time.Now()
+				first := branch("1", c.first)
+				second := branch("2", c.second)
 				check(t, s.Prepare(ctx, first))
 				if c.want == waits {
 					done := blocked(t, func() error { return s.Prepare(ctx, second) })
@@ -97,7 +100,8 @@ func TestWaitDie(t *testing.T) {
 
 func TestWaitForLockIsBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, c := newStore(t), change{Set: set("1"), Alone: true}
+		s := newStore(t)
+		c := change{Set: set("1"), Alone: true}
 		check(t, s.Prepare(t.Context(), branch("1", c)))
 		if err := s.Prepare(t.Context(), branch("2", c)); err == nil || !strings.Contains(err.Error(), `key "k" is locked`) {
 			t.Fatalf("got %v", err)
@@ -109,20 +113,25 @@ func TestWaitForLockIsBounded(t *testing.T) {
 // even where one that had let go claims the key again.
 func TestReadWaitsForPreparedWrites(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		s, ctx := newStore(t), t.Context()
+		s := newStore(t)
+		ctx := t.Context()
 		var got value
 		done := blocked(t, func() (err error) {
 			got, err = s.read(ctx, "k")
 			return err
 		})
-		tester, aborted, writer := branch("1", change{If: absent}), branch("2", change{Set: set("no")}), branch("3", change{Set: set("yes")})
+		tester := branch("1", change{If: absent})
+		aborted := branch("2", change{Set: set("no")})
+		writer := branch("3", change{Set: set("yes")})
 		check(t, s.Recover(ctx, []commit.Branch{tester, aborted, writer}))
 		check(t, s.Abort(ctx, aborted))
-		if synctest.Wait(); len(done) > 0 {
+		synctest.Wait()
+		if len(done) > 0 {
 			t.Fatalf("read %q past a prepared write", got)
 		}
 		check(t, s.Commit(ctx, writer))
-		if check(t, <-done); string(got) != "yes" {
+		check(t, <-done)
+		if string(got) != "yes" {
 			t.Fatalf("read %q", got)
 		}
 	})
@@ -130,7 +139,9 @@ func TestReadWaitsForPreparedWrites(t *testing.T) {
 
 func TestWritesThatArriveDuringASyncShareTheNext(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		d, gate, began := newStore(t).disk, make(chan struct{}), time.Now()
+		d := newStore(t).disk
+		gate := make(chan struct{})
+		began := time.Now()
 		first := blocked(t, func() error { return d.update(func(*bolt.Tx) error { <-gate; return nil }) })
 		batches := make(map[int]int)
 		var writers sync.WaitGroup
@@ -148,7 +159,8 @@ func TestWritesThatArriveDuringASyncShareTheNext(t *testing.T) {
 }
 
 func TestFailedWriteKeepsLocksAndStopsTheDisk(t *testing.T) {
-	s, ctx := newStore(t), t.Context()
+	s := newStore(t)
+	ctx := t.Context()
 	b := branch("1", change{Set: set("1")})
 	check(t, s.Prepare(ctx, b))
 	check(t, s.disk.db.Close())
@@ -166,7 +178,8 @@ func countMarks(s *store) (n int, err error) {
 }
 
 func TestRecoverDropsMarksThatForgetMissed(t *testing.T) {
-	path, ctx := filepath.Join(t.TempDir(), "kv.db"), t.Context()
+	path := filepath.Join(t.TempDir(), "kv.db")
+	ctx := t.Context()
 	s, err := openStore(path, "")
 	check(t, err)
 	var b commit.Branch

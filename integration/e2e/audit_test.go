@@ -73,12 +73,14 @@ func (l *load) checkReceipts() {
 			if err != nil {
 				l.t.Fatal(err)
 			}
-			if o.result, o.done = aborted, l.now(); v == present {
+			o.result, o.done = aborted, l.now()
+			if v == present {
 				o.result = committed
 			}
 		}
 		for _, key := range o.receipts {
-			if want[key] = ""; o.result == committed {
+			want[key] = ""
+			if o.result == committed {
 				want[key] = present
 			}
 		}

@@ -47,7 +47,8 @@ func BenchmarkStore(b *testing.B) {
 				b.ResetTimer()
 				for client := range clients {
 					running.Go(func() {
-						origin, body := c.nodes[client%len(c.nodes)], privateTxn(client, len(names))
+						origin := c.nodes[client%len(c.nodes)]
+						body := privateTxn(client, len(names))
 						for i := next.Add(1); i <= int64(b.N); i = next.Add(1) {
 							began := time.Now()
 							if r, err := origin.call(patience, http.MethodPost, "/txn", body); err != nil || r.status != http.StatusOK {
@@ -83,12 +84,15 @@ func BenchmarkFailover(b *testing.B) {
 					s = setup{hosts: net.hosts, secret: oldSecret}
 				}
 				c, origin, _, _ := start(b, s)
-				strike, mend := origin.Kill, origin.Restart
+				strike := origin.Kill
+				mend := origin.Restart
 				switch fault {
 				case "SIGSTOP":
-					strike, mend = origin.Pause, origin.Resume
+					strike = origin.Pause
+					mend = origin.Resume
 				case "cut":
-					strike, mend = func() { net.drop(from(origin), to(origin)) }, net.heal
+					strike = func() { net.drop(from(origin), to(origin)) }
+					mend = net.heal
 				}
 				var times []time.Duration
 				var worst loss
@@ -102,7 +106,8 @@ func BenchmarkFailover(b *testing.B) {
 						}
 						l = c.failover(origin, participants, strike, mend)
 					}
-					if times, total = append(times, l.took), total+l.stranded; l.took > worst.took {
+					times, total = append(times, l.took), total+l.stranded
+					if l.took > worst.took {
 						worst = l
 					}
 				}
@@ -141,13 +146,15 @@ func (c *cluster) failover(origin *node, participants int, strike, mend func()) 
 		})
 	}
 	proctest.Eventually(c.t, func() error {
-		if n := commits.Load(); n < warmUp {
+		n := commits.Load()
+		if n < warmUp {
 			return fmt.Errorf("only %d transactions have committed", n)
 		}
 		return nil
 	})
 
-	began, recovered := time.Now(), make(map[commit.ID]bool)
+	began := time.Now()
+	recovered := make(map[commit.ID]bool)
 	strike()
 	l.struck = time.Since(began)
 	stopping.Store(true)
@@ -169,7 +176,8 @@ func (c *cluster) failover(origin *node, participants int, strike, mend func()) 
 			}
 		}
 	}
-	l.took, l.stranded = time.Since(began), len(recovered)
+	l.took = time.Since(began)
+	l.stranded = len(recovered)
 
 	mend()
 	running.Wait()

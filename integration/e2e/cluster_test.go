@@ -61,13 +61,15 @@ type setup struct {
 // start returns once the nodes have met.
 func start(t testing.TB, s setup) (c *cluster, a, b, third *node) {
 	t.Helper()
-	kv, dir := cmp.Or(s.program, proctest.Build(t, "examples/kv")), t.TempDir()
+	kv := cmp.Or(s.program, proctest.Build(t, "examples/kv"))
+	dir := t.TempDir()
 	var peers, shards []string
 	for i := range names {
 		if len(s.hosts) == i {
 			s.hosts = append(s.hosts, host{listen: proctest.Addr(t), http: proctest.Addr(t)})
 		}
-		peers, shards = append(peers, s.hosts[i].listen), append(shards, names[i:i+1]+"="+s.hosts[i].http)
+		peers = append(peers, s.hosts[i].listen)
+		shards = append(shards, names[i:i+1]+"="+s.hosts[i].http)
 	}
 	c = &cluster{t: t}
 	for i, h := range s.hosts {
@@ -108,7 +110,8 @@ func shardOf(key string) int {
 // keyOn returns a key with a prefix, on a shard.
 func keyOn(shard int, prefix string) string {
 	for i := 0; ; i++ {
-		if key := fmt.Sprint(prefix, "/", i); shardOf(key) == shard {
+		key := fmt.Sprint(prefix, "/", i)
+		if shardOf(key) == shard {
 			return key
 		}
 	}
@@ -222,9 +225,11 @@ func txnBody(conditions, writes map[string]string) string {
 		Put    map[string]string  `json:"put"`
 		Delete []string           `json:"delete,omitempty"`
 	}
-	t.If, t.Put = make(map[string]*string), make(map[string]string)
+	t.If = make(map[string]*string)
+	t.Put = make(map[string]string)
 	for key, v := range conditions {
-		if t.If[key] = nil; v != "" {
+		t.If[key] = nil
+		if v != "" {
 			t.If[key] = &v
 		}
 	}

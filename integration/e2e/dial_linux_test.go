@@ -22,7 +22,8 @@ func dialFrom(ctx context.Context, space, addr string) (conn net.Conn, err error
 		// The thread is never unlocked, so it ends with this goroutine, and
 		// nothing else runs in the namespace.
 		runtime.LockOSThread()
-		if err = unix.Setns(int(there.Fd()), unix.CLONE_NEWNET); err == nil {
+		err = unix.Setns(int(there.Fd()), unix.CLONE_NEWNET)
+		if err == nil {
 			conn, err = new(net.Dialer).DialContext(ctx, "tcp4", addr)
 		}
 	}()

@@ -148,7 +148,8 @@ func (c *client) act() {
 	fresh := fmt.Sprint(c.id, ".", c.count) // written by no other transaction
 	o := &operation{client: c.id, origin: origin.name, expect: map[int]string{}, write: map[int]string{}}
 	first := c.IntN(registers)
-	switch dice := c.IntN(100); {
+	dice := c.IntN(100)
+	switch {
 	case dice < 25:
 		_, _ = c.read(c.id, origin, first, readTimeout)
 		return
@@ -178,18 +179,21 @@ func (c *client) act() {
 			o.expect[i] = v
 		}
 		if use <= 2 || n == 0 {
-			if o.write[i] = fresh; c.IntN(20) == 0 {
+			o.write[i] = fresh
+			if c.IntN(20) == 0 {
 				o.write[i] = ""
 			}
 		}
 	}
-	conditions, writes := make(map[string]string), make(map[string]string)
+	conditions := make(map[string]string)
+	writes := make(map[string]string)
 	for i, v := range o.expect {
 		conditions[registerKeys[i]] = v
 	}
 	for i, v := range o.write {
 		receipt := keyOn(i%len(names), "receipt/"+fresh)
-		writes[registerKeys[i]], writes[receipt] = v, present
+		writes[registerKeys[i]] = v
+		writes[receipt] = present
 		o.receipts = append(o.receipts, receipt)
 	}
 	c.send(origin, o, http.MethodPost, "/txn", txnBody(conditions, writes))
@@ -212,16 +216,19 @@ func (l *load) send(origin *node, o *operation, method, path, body string) bool 
 	o.call = l.now()
 	r, err := origin.call(patience, method, path, body)
 	o.done = l.now()
-	if op := new(net.OpError); errors.As(err, &op) && op.Op == "dial" {
+	op := new(net.OpError)
+	if errors.As(err, &op) && op.Op == "dial" {
 		return false // nothing was sent
 	}
 	var answer struct{ ID, Reason string }
 	if err == nil {
 		err = json.Unmarshal([]byte(r.body), &answer)
 	}
-	switch o.id = answer.ID; {
+	o.id = answer.ID
+	switch {
 	case err != nil || r.status == http.StatusGatewayTimeout:
-		o.result, o.done = inDoubt, never
+		o.result = inDoubt
+		o.done = never
 	case r.status == http.StatusOK:
 		o.result = committed
 	case r.status != http.StatusConflict:

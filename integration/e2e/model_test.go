@@ -123,7 +123,8 @@ func TestChecker(t *testing.T) {
 	read := func(at int64, register int, v string) *operation {
 		return txn(at, at+1, committed, values{register: v}, nil)
 	}
-	both, neither := values{0: "x", 1: "x"}, values{0: "", 1: ""}
+	both := values{0: "x", 1: "x"}
+	neither := values{0: "", 1: ""}
 	for name, c := range map[string]struct {
 		legal   bool
 		history []*operation
@@ -149,7 +150,8 @@ func TestChecker(t *testing.T) {
 			t.Errorf("%s: got %v", name, err)
 		} else if err != nil {
 			_, path, _ := strings.Cut(err.Error(), "Illegal: see ")
-			if view, _ := os.ReadFile(path); !strings.Contains(string(view), "<html") {
+			view, _ := os.ReadFile(path)
+			if !strings.Contains(string(view), "<html") {
 				t.Errorf("%s: no view came with %q", name, err)
 			}
 		}

@@ -47,7 +47,8 @@ func (n *network) build() error {
 		return err
 	}
 	for _, name := range strings.Split(names, "") {
-		space, ip := n.hub+"-"+name, ipOf(name)
+		space := n.hub + "-" + name
+		ip := ipOf(name)
 		err := n.add(space, "link add eth0 type veth peer name to-"+name+" netns "+n.hub,
 			"address add "+ip+"/24 dev eth0", "link set eth0 up", "link set lo up")
 		if err == nil {

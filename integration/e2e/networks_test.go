@@ -19,7 +19,8 @@ func TestBlockedUDPWorksAndIsReported(t *testing.T) {
 	a.AwaitOutput("UDP seems to be blocked", 1)
 	net.heal()
 	cluster.await("aware that UDP works", func(s commit.Status) bool { return !s.UDPBlocked }, a, b, c)
-	if count := strings.Count(a.Output(), "UDP seems to be blocked"); count != 1 {
+	count := strings.Count(a.Output(), "UDP seems to be blocked")
+	if count != 1 {
 		t.Errorf("a has warned %d times", count)
 	}
 	l.finish()

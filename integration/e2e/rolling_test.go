@@ -26,7 +26,8 @@ func (l *load) drain(n *node) {
 		return nil
 	})
 	l.avoided.Store(n)
-	if status := n.Wait(); status != 0 {
+	status := n.Wait()
+	if status != 0 {
 		l.t.Fatalf("node %s exited with status %d", n.name, status)
 	}
 }
@@ -59,7 +60,8 @@ func TestRollingRestart(t *testing.T) {
 		l.awaitSurvival(n)
 		l.bringBack(n)
 	}
-	if doubts := l.finish(); doubts > 0 {
+	doubts := l.finish()
+	if doubts > 0 {
 		t.Errorf("%d transactions were left in doubt", doubts)
 	}
 }
@@ -88,7 +90,8 @@ func TestSecretRotation(t *testing.T) {
 	a.setSecrets(t, newSecret)
 	l.bringBack(a)
 
-	if doubts := l.finish(); doubts > 0 {
+	doubts := l.finish()
+	if doubts > 0 {
 		t.Errorf("%d transactions were left in doubt", doubts)
 	}
 }

@@ -16,7 +16,8 @@ const released = "8d8a654"
 
 func startReleased(t *testing.T) (l *load, old, today string) {
 	t.Helper()
-	old, today = proctest.BuildAt(t, released, "examples/kv"), proctest.Build(t, "examples/kv")
+	old = proctest.BuildAt(t, released, "examples/kv")
+	today = proctest.Build(t, "examples/kv")
 	c, _, _, _ := start(t, setup{program: old, oneWrite: "b", secret: oldSecret})
 	l = c.startLoad()
 	l.awaitHealth()
@@ -35,7 +36,8 @@ func TestRollingUpgrade(t *testing.T) {
 	l.drain(l.nodes[0])
 	l.expectRefusal(l.nodes[0], old)
 	l.bringBack(l.nodes[0])
-	if doubts := l.finish(); doubts > 0 {
+	doubts := l.finish()
+	if doubts > 0 {
 		t.Errorf("%d transactions were left in doubt", doubts)
 	}
 }
@@ -63,7 +65,8 @@ func (l *load) expectRefusal(n *node, old string) {
 	l.t.Helper()
 	before := l.logFiles(n)
 	p := proctest.Start(l.t, "the old "+n.name, append([]string{old}, n.Args[1:]...)...)
-	if status := p.Wait(); status != 1 || !strings.Contains(p.Output(), "version 2 and this program reads up to 1") {
+	status := p.Wait()
+	if status != 1 || !strings.Contains(p.Output(), "version 2 and this program reads up to 1") {
 		l.t.Errorf("the old program exits with status %d, and says: %s", status, p.Output())
 	}
 	if !maps.Equal(before, l.logFiles(n)) {
@@ -81,7 +84,8 @@ func (l *load) logFiles(n *node) map[string]string {
 		data, failure := os.ReadFile(filepath.Join(n.dir(), e.Name()))
 		files[e.Name()], err = string(data), errors.Join(err, failure)
 	}
-	if delete(files, "kv.db"); err != nil || files["wal.db"] == "" {
+	delete(files, "kv.db")
+	if err != nil || files["wal.db"] == "" {
 		l.t.Fatalf("no log in %s (%v)", n.dir(), err)
 	}
 	return files
