@@ -60,7 +60,7 @@ func ordering(url string) load.Request {
 }
 
 func connect(t testing.TB, db *sqltest.Database) *postgres.Resource {
-	r, err := postgres.Open(t.Context(), db.DSN, postgres.Options{})
+	r, err := postgres.Open(t.Context(), db.DSN, postgres.Options{Strict: true})
 	sqltest.Must(t, err)
 	t.Cleanup(func() { _ = r.Close() })
 	return r
@@ -68,11 +68,14 @@ func connect(t testing.TB, db *sqltest.Database) *postgres.Resource {
 
 // unprotected serves both services from this process, and returns where to order.
 func (s *shop) unprotected() string {
-	back := httptest.NewServer(http.HandlerFunc(stock{connect(s, s.stock).SQL()}.reserve))
+	reserve := stock{connect(s, s.stock).SQL()}.reserve
+	back := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		reserve(w, r.WithContext(commit.Detach(r.Context())))
+	}))
 	s.Cleanup(back.Close)
 	service := orders{connect(s, s.orders).SQL(), &http.Client{Transport: keepAlive()}, back.URL}
 	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if o, ok := readOrder(w, r); ok && service.place(r.Context(), o) == nil {
+		if o, ok := readOrder(w, r); ok && service.place(commit.Detach(r.Context()), o) == nil {
 			w.WriteHeader(http.StatusCreated)
 		}
 	}))

@@ -26,20 +26,20 @@ type orders struct {
 }
 
 func runOrders(ctx context.Context, s settings) error {
-	resource, err := postgres.Open(ctx, s.dsn, postgres.Options{})
+	resource, err := postgres.Open(ctx, s.dsn, postgres.Options{Strict: true})
 	if err != nil {
 		return err
 	}
 	defer func() { _ = resource.Close() }()
 	service := orders{resource.SQL(), &http.Client{Transport: httptx.Transport(keepAlive())}, s.stock}
-	if _, err := service.db.ExecContext(ctx, ordersSchema); err != nil {
+	if _, err := service.db.ExecContext(commit.Detach(ctx), ordersSchema); err != nil {
 		return err
 	}
 	node, err := s.openReplica("orders", resource)
 	if err != nil {
 		return err
 	}
-	go relay(ctx, service.db, s.events)
+	go relay(commit.Detach(ctx), service.db, s.events)
 
 	mux := http.NewServeMux()
 	mux.Handle("POST /orders", service.handler(node))

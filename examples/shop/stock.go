@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/http"
 
+	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/httptx"
 	"github.com/nbac/nbac/commit/postgres"
 )
@@ -17,13 +18,13 @@ const stockSchema = `SELECT pg_advisory_xact_lock(1); -- replicas start together
 type stock struct{ db *sql.DB }
 
 func runStock(ctx context.Context, s settings) error {
-	resource, err := postgres.Open(ctx, s.dsn, postgres.Options{})
+	resource, err := postgres.Open(ctx, s.dsn, postgres.Options{Strict: true})
 	if err != nil {
 		return err
 	}
 	defer func() { _ = resource.Close() }()
 	service := stock{resource.SQL()}
-	if _, err := service.db.ExecContext(ctx, stockSchema); err != nil {
+	if _, err := service.db.ExecContext(commit.Detach(ctx), stockSchema); err != nil {
 		return err
 	}
 	node, err := s.openReplica("stock", resource)

@@ -72,12 +72,12 @@ func run(cfg commit.Config, pgDSN, myDSN string, amount int64) (err error) {
 	defer cancel()
 
 	var b bank
-	b.pg, err = postgres.Open(ctx, pgDSN, postgres.Options{})
+	b.pg, err = postgres.Open(ctx, pgDSN, postgres.Options{Strict: true})
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, b.pg.Close()) }()
-	b.my, err = mysql.Open(ctx, myDSN, mysql.Options{})
+	b.my, err = mysql.Open(ctx, myDSN, mysql.Options{Strict: true})
 	if err != nil {
 		return err
 	}
@@ -112,6 +112,7 @@ const createTable = `CREATE TABLE IF NOT EXISTS transfer_accounts (
 
 // openAccounts writes to each account, and so waits for any lock on it.
 func (b bank) openAccounts(ctx context.Context) error {
+	ctx = commit.Detach(ctx) // Strict refuses a write that is in no transaction, unless that is meant.
 	const insert = "INSERT INTO transfer_accounts VALUES (1, 100) "
 	for _, statement := range []string{createTable, insert + "ON CONFLICT (id) DO UPDATE SET id = 1"} {
 		if _, err := b.pg.SQL().ExecContext(ctx, statement); err != nil {
