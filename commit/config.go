@@ -74,6 +74,12 @@ type Config struct {
 	// participant if another decider restarted while it was in flight. It has no
 	// effect on transactions with a stateless member.
 	OneWrite bool
+	// OnePhase lets a Run whose only work is in one SQL resource of this node end in
+	// a plain COMMIT, at little more than the cost of a local transaction. It then has
+	// the weaknesses of one. If the answer to COMMIT is lost, so is the outcome: Run
+	// returns ErrInDoubt, and Outcome says Unknown. So it does if the node dies before
+	// it has told the others.
+	OnePhase bool
 
 	// Profile sets the timing of failure detection and retries.
 	Profile Profile

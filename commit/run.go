@@ -51,7 +51,7 @@ func WithIsolation(level sql.IsolationLevel) TxOption { return func(tx *Tx) { tx
 // replica, Run pauses and calls the function again. So the function must have
 // no effect outside the transaction: see [AfterCommit]. It is never called again
 // while an earlier try may have committed: Run waits for the outcome, and returns
-// ErrInDoubt only if ctx ends or the node stops first.
+// ErrInDoubt only if ctx ends or the node stops first, or as Config.OnePhase says.
 //
 // Such a failure ends the function's context, and [context.Cause] says why. So
 // does the transaction's expiry, after which there is no other try.
@@ -227,6 +227,9 @@ func (tx *Tx) commitWork(ctx context.Context, work ambient.Work) error {
 	}
 	for _, t := range work.Tallies {
 		tx.AddReceipt(Receipt{tx.id, t.Node, t.Resource, bytes.Repeat(t.Payload, t.Count)})
+	}
+	if len(work.Branches) == 0 {
+		return tx.commitReceipts(ctx)
 	}
 	for _, b := range work.Branches {
 		tx.Add(b.Node, b.Resource, b.Payload)

@@ -18,11 +18,15 @@ const (
 	erNoSuchThread            = 1094
 	erKillDenied              = 1095
 	erNotCompleteRollback     = 1196
+	erLockWaitTimeout         = 1205
+	erLockDeadlock            = 1213
 	erOptionPreventsStatement = 1290
 	erXAERNota                = 1397
 	erXAERRMFail              = 1399
 	erXAERRMErr               = 1401
 	erXARBRollback            = 1402
+	erXARBTimeout             = 1613
+	erXARBDeadlock            = 1614
 	erReadOnlyTransaction     = 1792
 	erReadOnlyMode            = 1836
 	erInnoDBReadOnly          = 1874
@@ -125,6 +129,15 @@ func readOnly(err error) bool {
 		return strings.Contains(text, "read-only") || strings.Contains(text, "read_only") || strings.Contains(text, "read only")
 	}
 	return errors.Is(err, errReadOnly)
+}
+
+// provesRollback reports whether a commit's error shows that it did not take effect.
+func provesRollback(err error) bool {
+	switch number(err) {
+	case erLockWaitTimeout, erLockDeadlock, erXARBRollback, erXARBTimeout, erXARBDeadlock:
+		return true
+	}
+	return readOnly(err)
 }
 
 func number(err error) uint16 {

@@ -65,7 +65,6 @@ func init() { ambient.RegisterDialect(kindOf) }
 
 // kindOf names an error of the server's that may pass.
 func kindOf(err error) ambient.Kind {
-	const erLockWaitTimeout, erLockDeadlock = 1205, 1213
 	switch number(err) {
 	case 0:
 		return ""

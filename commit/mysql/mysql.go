@@ -101,7 +101,9 @@ func New(ctx context.Context, c driver.Connector, o Options) (*Resource, error) 
 	if err != nil {
 		return nil, fmt.Errorf("mysql: %w", err)
 	}
-	return &Resource{branches, branches, db.work, openSQL(db, branches, o.Strict)}, nil
+	r := &Resource{face: branches, branches: branches, db: db.work, sql: openSQL(db, branches, o.Strict)}
+	branches.ServeAs(r)
+	return r, nil
 }
 
 // The sizes of the pools.

@@ -85,6 +85,21 @@ func (t *transaction) Prepare(ctx context.Context) error {
 	return t.db.connector.leaveReadOnly(err)
 }
 
+// Commit need not ask whether the server is writable, since read_only stops this
+// as it does any plain commit.
+func (t *transaction) Commit(ctx context.Context) error {
+	if err := t.conn.exec(ctx, "XA END "+t.xid); err != nil {
+		t.free(err)
+		return err
+	}
+	err := t.conn.exec(ctx, "XA COMMIT "+t.xid+" ONE PHASE")
+	t.free(err)
+	if err != nil && !provesRollback(err) {
+		return sqlbranch.AnswerLost(err)
+	}
+	return t.db.connector.leaveReadOnly(err)
+}
+
 // Sequel closes the connection that Prepare has kept for the sake of its locks.
 func (t *transaction) Sequel() sqlbranch.Sequel {
 	if !t.keepsLocks {

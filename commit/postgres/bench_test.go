@@ -2,17 +2,18 @@ package postgres_test
 
 import (
 	"context"
+	"crypto/rand"
+	"database/sql"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
 
 	"github.com/hashicorp/go-hclog"
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/postgres"
@@ -21,120 +22,121 @@ import (
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
-const maxClients = 32
+const (
+	maxClients = 32
 
-// BenchmarkTransfer sets the adapter beside plain two-phase commit, on the same
-// two servers, with every sync on. A transfer takes 1 from a client's own row in
-// the first database and adds it in the second, and ends once both have committed.
-//
-// The adapter runs as one service with both databases. Witnesses in the same
-// process make up three deciders: two beside a durable service, or else three.
-func BenchmarkTransfer(b *testing.B) {
-	var dbs [2]*sqltest.Database
-	for i := range dbs {
-		dbs[i] = sqltest.Start(b, sqltest.Postgres).NewDatabase(b,
+	// poolSize leaves room for what admission keeps back, so that no client waits for a connection.
+	poolSize = 2 * maxClients
+
+	update = "UPDATE accounts SET balance = balance + 1 WHERE id = $1"
+)
+
+// workload is a case of BenchmarkRun. A request updates one row in each database, in turn.
+type workload struct {
+	name      string
+	databases int
+	clients   int
+	rows      int // Each client keeps to one of so many.
+}
+
+// BenchmarkRun sets Run beside the same statements in hand-written code, both
+// through database/sql and with every sync on. Over two servers the peer is plain
+// two-phase commit. Over one it is a local transaction, and Run has Config.OnePhase.
+// The service is stateless, and its three witnesses are processes.
+func BenchmarkRun(b *testing.B) {
+	var all []*sqltest.Database
+	for range 2 {
+		db := sqltest.Start(b, sqltest.Postgres).NewDatabase(b,
 			"CREATE TABLE accounts (id int PRIMARY KEY, balance bigint NOT NULL)",
 			fmt.Sprintf("INSERT INTO accounts SELECT generate_series(0, %d), 0", maxClients-1))
+		db.SetMaxIdleConns(poolSize)
+		all = append(all, db)
 	}
-	for _, clients := range []int{1, maxClients} {
-		for _, way := range []struct {
-			name string
-			open func(*testing.B, [2]*pgxpool.Pool) load.Request
-		}{
-			{"durable", byPayload(commit.Config{})},
-			{"stateless", byPayload(commit.Config{Stateless: true})},
-			{"one-write", byPayload(commit.Config{OneWrite: true})},
-			{"durable-run", byContext(commit.Config{})},
-			{"stateless-run", byContext(commit.Config{Stateless: true})},
-		} {
-			b.Run(fmt.Sprintf("%s/clients=%d", way.name, clients), func(b *testing.B) {
-				var pools [2]*pgxpool.Pool
-				for i, db := range dbs {
-					sqltest.Exec(b, db.DB, "UPDATE accounts SET balance = 0", "VACUUM FULL accounts")
-					pool, err := pgxpool.New(b.Context(), fmt.Sprint(db.DSN, "&pool_max_conns=", maxClients))
-					sqltest.Must(b, err)
-					b.Cleanup(pool.Close)
-					pools[i] = pool
-				}
-				moved := load.Compare(b, clients, way.open(b, pools), plainTwoPhase(b, pools))
-				for i, db := range dbs {
-					if got, want := sqltest.Int(b, db.DB, "SELECT sum(balance) FROM accounts"), (2*i-1)*moved; got != want {
-						b.Fatalf("database %d holds %d, want %d", i, got, want)
-					}
-				}
-			})
-		}
-	}
-}
-
-const update = "UPDATE accounts SET balance = balance + $1 WHERE id = $2"
-
-var resourceNames = [2]string{"from", "to"}
-
-func byPayload(cfg commit.Config) func(*testing.B, [2]*pgxpool.Pool) load.Request {
-	return func(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
-		node, _ := startService(b, cfg, pools)
-		return func(ctx context.Context, client int) error {
-			tx := node.Begin(ctx)
-			for _, name := range resourceNames {
-				tx.Add(node.Name(), name, []byte{byte(client)})
+	cluster := startWitnesses(b)
+	for _, w := range []workload{
+		{name: "two-databases", databases: 2, clients: 1, rows: 1},
+		{name: "two-databases", databases: 2, clients: maxClients, rows: maxClients},
+		{name: "one-row", databases: 2, clients: 16, rows: 1},
+		{name: "one-phase", databases: 1, clients: 1, rows: 1},
+		{name: "one-phase", databases: 1, clients: maxClients, rows: maxClients},
+	} {
+		b.Run(fmt.Sprintf("%s/clients=%d", w.name, w.clients), func(b *testing.B) {
+			dbs := all[:w.databases]
+			for _, db := range dbs {
+				sqltest.Exec(b, db.DB, "UPDATE accounts SET balance = 0", "VACUUM FULL accounts")
 			}
-			return tx.Commit(ctx)
-		}
+			peer := w.local(dbs[0])
+			if len(dbs) > 1 {
+				peer = w.plainTwoPhase(b, dbs)
+			}
+			made := load.Compare(b, w.clients, w.byRun(b, cluster, dbs), peer)
+			for i, db := range dbs {
+				if got := sqltest.Int(b, db.DB, "SELECT sum(balance) FROM accounts"); got != made {
+					b.Fatalf("database %d holds %d, want %d", i, got, made)
+				}
+			}
+		})
 	}
 }
 
-// byContext uses database/sql, and updates both at once as the others do.
-func byContext(cfg commit.Config) func(*testing.B, [2]*pgxpool.Pool) load.Request {
-	return func(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
-		node, resources := startService(b, cfg, pools)
-		return func(ctx context.Context, client int) error {
-			return node.Run(ctx, func(ctx context.Context, _ *commit.Tx) error {
-				return inBoth(func(i int) error {
-					_, err := resources[i].SQL().ExecContext(ctx, update, 2*i-1, client)
-					return err
-				})
-			})
-		}
+// startWitnesses returns the configuration with which a service joins them.
+func startWitnesses(b *testing.B) commit.Config {
+	secret := rand.Text() + rand.Text()
+	peers := []string{proctest.Addr(b), proctest.Addr(b), proctest.Addr(b)}
+	for i, listen := range peers {
+		name := fmt.Sprint("w", i)
+		witness := proctest.New(b, name, proctest.Build(b, "cmd/nbac"), "witness",
+			"--name", name, "--listen", listen, "--http", proctest.Addr(b), "--peers", strings.Join(peers, ","), "--dir", b.TempDir())
+		witness.Env = []string{"NBAC_SECRET=" + secret, "NBAC_TOKEN=" + secret}
+		witness.Restart()
 	}
+	return commit.Config{Stateless: true, Listen: "127.0.0.1:0", Peers: peers, Secret: []byte(secret), Logger: hclog.NewNullLogger()}
 }
 
-func startService(b *testing.B, cfg commit.Config, pools [2]*pgxpool.Pool) (node *commit.Node, resources [2]*postgres.Resource) {
+func (w workload) byRun(b *testing.B, cfg commit.Config, dbs []*sqltest.Database) load.Request {
+	cfg.OnePhase = len(dbs) == 1
 	cfg.Resources = make(map[string]commit.Resource)
-	for i, pool := range pools {
-		r, err := postgres.New(b.Context(), pool, postgres.Options{Apply: func(ctx context.Context, tx pgx.Tx, b commit.Branch) error {
-			_, err := tx.Exec(ctx, update, 2*i-1, int(b.Payload[0]))
-			return err
-		}})
+	var handles []*sql.DB
+	for i, db := range dbs {
+		r, err := postgres.Open(b.Context(), fmt.Sprint(db.DSN, "&pool_max_conns=", poolSize), postgres.Options{Strict: true})
 		sqltest.Must(b, err)
 		b.Cleanup(func() { _ = r.Close() })
-		resources[i], cfg.Resources[resourceNames[i]] = r, r
+		cfg.Resources[fmt.Sprint("db", i)] = r
+		handles = append(handles, r.SQL())
 	}
-	witness := commit.Config{OneWrite: cfg.OneWrite}
-	members := []commit.Config{witness, witness, cfg}
-	if cfg.Stateless {
-		members = []commit.Config{witness, witness, witness, cfg}
-	}
-	var peers []string
-	secret := []byte(b.TempDir()) // it keeps other clusters out
-	for i, cfg := range members {
-		cfg.Name, cfg.Listen, cfg.Peers, cfg.Secret, cfg.Logger = fmt.Sprint("n", i), "127.0.0.1:0", peers, secret, hclog.NewNullLogger()
-		if !cfg.Stateless {
-			cfg.Dir = b.TempDir()
-		}
-		n, err := commit.Open(cfg)
-		sqltest.Must(b, err)
-		b.Cleanup(func() { _ = n.Close() })
-		node, peers = n, append(peers, n.Addr())
-	}
+	node, err := commit.Open(cfg)
+	sqltest.Must(b, err)
+	b.Cleanup(func() { sqltest.Must(b, node.Drain(context.Background())) })
 	proctest.Eventually(b, node.Ready)
-	return node, resources
+	return func(ctx context.Context, client int) error {
+		return node.Run(ctx, func(ctx context.Context, _ *commit.Tx) error {
+			for _, db := range handles {
+				if _, err := db.ExecContext(ctx, update, client%w.rows); err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+	}
+}
+
+func (w workload) local(db *sqltest.Database) load.Request {
+	return func(ctx context.Context, client int) error {
+		tx, err := db.BeginTx(ctx, nil)
+		if err != nil {
+			return err
+		}
+		if _, err := tx.ExecContext(ctx, update, client%w.rows); err != nil {
+			return errors.Join(err, tx.Rollback())
+		}
+		return tx.Commit()
+	}
 }
 
 // plainTwoPhase prepares in both databases at once, forces a decision to a file,
 // and commits in both at once. It has no recovery, and blocks if it crashes.
-func plainTwoPhase(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
-	const slots = 1 << 16 // written beforehand, so that no sync has to grow the file
+func (w workload) plainTwoPhase(b *testing.B, dbs []*sqltest.Database) load.Request {
+	const slots = 1 << 16 // They are written beforehand, so that no sync has to grow the file.
 	log, err := os.Create(filepath.Join(b.TempDir(), "decisions"))
 	sqltest.Must(b, err)
 	b.Cleanup(func() { _ = log.Close() })
@@ -143,29 +145,38 @@ func plainTwoPhase(b *testing.B, pools [2]*pgxpool.Pool) load.Request {
 	var last atomic.Int64
 	return func(ctx context.Context, client int) error {
 		id := last.Add(1)
-		err := inBoth(func(i int) error {
-			options := pgx.TxOptions{CommitQuery: fmt.Sprintf("PREPARE TRANSACTION '%d'", id)}
-			return pgx.BeginTxFunc(ctx, pools[i], options, func(tx pgx.Tx) error {
-				_, err := tx.Exec(ctx, update, 2*i-1, client)
+		var conns [2]*sql.Conn
+		for i, db := range dbs {
+			conn, err := db.Conn(ctx)
+			if err != nil {
 				return err
-			})
-		})
-		if err != nil {
+			}
+			defer conn.Close() //nolint:errcheck // It cannot fail.
+			conns[i] = conn
+			if _, err := conn.ExecContext(ctx, "BEGIN"); err != nil {
+				return err
+			}
+			if _, err := conn.ExecContext(ctx, update, client%w.rows); err != nil {
+				return err
+			}
+		}
+		if err := inBoth(ctx, conns, fmt.Sprintf("PREPARE TRANSACTION '%d'", id)); err != nil {
 			return err
 		}
-		_, err = log.WriteAt(binary.BigEndian.AppendUint64(nil, uint64(id)), id%slots*8)
-		if err = errors.Join(err, log.Sync()); err != nil {
+		_, err := log.WriteAt(binary.BigEndian.AppendUint64(nil, uint64(id)), id%slots*8)
+		if err := errors.Join(err, log.Sync()); err != nil {
 			return err
 		}
-		return inBoth(func(i int) error {
-			_, err := pools[i].Exec(ctx, fmt.Sprintf("COMMIT PREPARED '%d'", id))
-			return err
-		})
+		return inBoth(ctx, conns, fmt.Sprintf("COMMIT PREPARED '%d'", id))
 	}
 }
 
-func inBoth(do func(i int) error) error {
+func inBoth(ctx context.Context, conns [2]*sql.Conn, statement string) error {
 	second := make(chan error, 1)
-	go func() { second <- do(1) }()
-	return errors.Join(do(0), <-second)
+	go func() {
+		_, err := conns[1].ExecContext(ctx, statement)
+		second <- err
+	}()
+	_, err := conns[0].ExecContext(ctx, statement)
+	return errors.Join(err, <-second)
 }

@@ -123,13 +123,15 @@ func open(ctx context.Context, db *database, o Options) (*Resource, error) {
 			return nil, fmt.Errorf("postgres: %w", errors.Join(err, branches.Close()))
 		}
 	}
-	return &Resource{
+	r := &Resource{
 		face:     branches,
 		branches: branches,
 		pool:     db.work,
 		sql:      openSQL(db, branches, o.Strict),
 		pgx:      &DB{pool: db.work, branches: branches, strict: o.Strict},
-	}, nil
+	}
+	branches.ServeAs(r)
+	return r, nil
 }
 
 // configure takes in the options, and makes the pool for finishing.

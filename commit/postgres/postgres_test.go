@@ -15,10 +15,14 @@ import (
 	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/integration"
 	"github.com/nbac/nbac/internal/testkit/fleet"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
 
-func TestMain(m *testing.M) { fleet.Main(m) }
+func TestMain(m *testing.M) {
+	defer proctest.Workshop()()
+	fleet.Main(m)
+}
 
 const schema = "CREATE TABLE kv (k text PRIMARY KEY, v text)"
 

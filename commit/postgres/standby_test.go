@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/hashicorp/go-hclog"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/nbac/nbac/commit"
@@ -31,6 +32,22 @@ func cancelWaits(t *testing.T, s *sqltest.Server, call func() error) error {
 			return err
 		case <-time.After(10 * time.Millisecond):
 		}
+	}
+}
+
+// onePhaseOn returns a function that commits a write in one phase.
+func onePhaseOn(t *testing.T, r *postgres.Resource) func() error {
+	node, err := commit.Open(commit.Config{
+		Name: "a", Dir: t.TempDir(), Listen: "127.0.0.1:0", OnePhase: true, Logger: hclog.NewNullLogger(),
+		Resources: map[string]commit.Resource{"db": r},
+	})
+	sqltest.Must(t, err)
+	t.Cleanup(func() { _ = node.Close() })
+	return func() error {
+		return node.Run(t.Context(), func(ctx context.Context, _ *commit.Tx) error {
+			_, err := r.SQL().ExecContext(ctx, insert("brief")+"; DELETE FROM kv WHERE k = 'brief'")
+			return err
+		})
 	}
 }
 
@@ -64,8 +81,16 @@ func TestNothingCountsUntilTheSynchronousStandbyHasIt(t *testing.T) {
 	}
 	timed := sqltest.Branch(insert("timed"))
 	sqltest.Must(t, borrower.Prepare(ctx, timed))
+	// It has a database of its own, or its node would sweep the branches above.
+	inOnePhase := onePhaseOn(t, openWith(t, primary.NewDatabase(t, schema).DSN+"&client_min_messages=error", postgres.Options{}))
+	sqltest.Must(t, inOnePhase())
 	standby.Kill()
 
+	err = cancelWaits(t, primary, inOnePhase)
+	sqltest.ExpectError(t, err, "synchronous standby")
+	if !errors.Is(err, commit.ErrInDoubt) {
+		t.Errorf("a COMMIT that the standby may lack gave %v, want doubt", err)
+	}
 	for name, r := range resources {
 		for range 2 { // while it is listed, and once it is not
 			sqltest.ExpectError(t, cancelWaits(t, primary, func() error { return r.Commit(ctx, branches[name]) }), "synchronous standby")

@@ -18,6 +18,9 @@ type Host struct {
 
 	// Hooks holds the functions that wait for an outcome.
 	Hooks HookTable
+
+	// SoleCommitters are the resources that can commit in one phase.
+	SoleCommitters SoleCommitters
 }
 
 // Self describes a node, and is all that a Host can ask of it.

@@ -27,6 +27,11 @@ func (a admitted[T]) Prepare(ctx context.Context) error {
 	return a.Transaction.Prepare(ctx)
 }
 
+func (a admitted[T]) Commit(ctx context.Context) error {
+	defer a.pass.Leave()
+	return a.Transaction.Commit(ctx)
+}
+
 func (a admitted[T]) Rollback(ctx context.Context) {
 	defer a.pass.Leave()
 	a.Transaction.Rollback(ctx)

@@ -73,7 +73,7 @@ type Terms struct {
 }
 
 // Transaction is a database transaction that is not prepared yet. Exactly one
-// of Prepare and Rollback is called, and frees its connection.
+// of Prepare, Commit and Rollback is called, and frees its connection.
 type Transaction[T any] interface {
 	// Run lends the transaction to the user's function.
 	Run(ctx context.Context, work func(context.Context, T) error) error
@@ -93,6 +93,10 @@ type Transaction[T any] interface {
 	// Prepare leaves the transaction to the server, for any connection to
 	// finish. After an error it may be prepared all the same.
 	Prepare(ctx context.Context) error
+
+	// Commit commits it without preparing it. An error proves that it has not
+	// committed and never will, unless it comes from AnswerLost.
+	Commit(ctx context.Context) error
 
 	// Sequel is asked once Prepare has succeeded. It is nil for most.
 	Sequel() Sequel

@@ -31,6 +31,7 @@ type Options[T any] struct {
 type Resource[T any] struct {
 	db       Database[T]
 	options  Options[T]
+	public   commit.Resource // See ServeAs.
 	activity activity
 	gate     *admission.Gate
 	evidence evidence
@@ -43,6 +44,8 @@ type Resource[T any] struct {
 	site     commit.Site
 	closed   bool
 	sessions map[commit.ID]*session[T]
+
+	withdrawOffer func() // See offerOnePhase.
 
 	// What Prepare is known to have left in the database, by key: the zero Name
 	// if nothing. It only saves round trips, and the node's backlog bounds it.
@@ -116,6 +119,7 @@ func (r *Resource[T]) Recover(ctx context.Context, _ []commit.Branch) error {
 func (r *Resource[T]) Close() error {
 	r.mu.Lock()
 	r.closed = true
+	r.offerOnePhase(nil, "")
 	r.endSessions(errClosed)
 	r.mu.Unlock()
 	r.evidence.attach(nil, "")
@@ -149,9 +153,8 @@ func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 
 	// An interrupted statement could land behind the Abort, and keep its locks
 	// until the next sweep. So it is given time to be answered.
-	patient, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })()
+	patient, done := withGrace(ctx)
+	defer done()
 	r.recall(b.Key) // without an answer, only the server can say what is left
 	if err := tx.Prepare(patient); err != nil {
 		return r.classify(err)
@@ -159,6 +162,16 @@ func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 	r.note(b.Key, name)
 	r.keepSequel(b.Key, tx.Sequel())
 	return nil
+}
+
+// withGrace returns a context that ends a little after ctx does.
+func withGrace(ctx context.Context) (patient context.Context, done func()) {
+	patient, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })
+	return patient, func() {
+		stop()
+		cancel()
+	}
 }
 
 // apply runs the user's function in a new transaction.

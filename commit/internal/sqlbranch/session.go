@@ -48,6 +48,7 @@ func (r *Resource[T]) Bind(site commit.Site) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.site = site
+	r.offerOnePhase(ambient.HostOf(site), site.Resource)
 	r.endSessions(errors.New("its node has restarted"))
 }
 

@@ -149,6 +149,16 @@ func (t *Trap) Deliver() {
 	}
 }
 
+// LoseAnswer passes the statement on, and closes the client's side when the server answers.
+func (t *Trap) LoseAnswer() {
+	t.t.Helper()
+	t.Await()
+	if err := t.client.SetWriteDeadline(time.Now()); err != nil {
+		t.t.Fatal(err)
+	}
+	t.Deliver()
+}
+
 // Resume passes the statement on, and all that follows it.
 func (t *Trap) Resume() {
 	t.t.Helper()
