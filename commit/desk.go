@@ -38,6 +38,19 @@ func (d *desk) begin(tx *Tx, boot uint64) error {
 	return d.refusal
 }
 
+// runLength is how many IDs a stateless node reserves at a time. Each run costs
+// its deciders one forced write, and the witnesses take turns from run to run.
+const runLength = 8192
+
+// skipTo gives out no more counters up to last. It returns the last that was given out.
+func (d *desk) skipTo(last uint64) uint64 {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	begun := d.begun.Load()
+	d.begun.Store(max(begun, last))
+	return begun
+}
+
 // find returns one of this boot's transactions, or nil.
 func (d *desk) find(id protocol.ID, lastTime bool) *Tx {
 	d.mu.Lock()

@@ -114,6 +114,8 @@ func (n *Node) open() (err error) {
 	}
 	n.started = time.Now()
 	cfg := n.cfg.core(n.self)
+	cfg.RunLength = runLength
+	cfg.SkipIDs = n.desk.skipTo
 	cfg.AddsResources = !n.cfg.Stateless && addsResources(n.cfg.Dir)
 	if n.core, err = protocol.Start(cfg, records); err != nil {
 		return err

@@ -202,6 +202,27 @@ func TestNothingIsPreparedBeforeAMajorityHasTheDescriptor(t *testing.T) {
 	orders.awaitEnded(t)
 }
 
+func TestAReservedIDIsPreparedWithNoWordFromTheDeciders(t *testing.T) {
+	t.Parallel()
+	c, orders := witnesses(t), newDatabase()
+	o1 := c.addReplica("o1", "orders", orders)
+	commitOne := func() error {
+		tx := o1.Begin(t.Context(), commit.WithVoteTimeout(500*time.Millisecond))
+		tx.Add(commit.Anywhere, "orders", nil)
+		return tx.Commit(bounded(t))
+	}
+	if err := commitOne(); err != nil { // It has the node reserve.
+		t.Fatal(err)
+	}
+	for _, witness := range []string{"w", "x", "y"} {
+		c.sites[witness].mute(protocol.Enlisted)
+	}
+	// On a busy machine, the reservation may not be confirmed at the first try.
+	if err := commitOne(); err != nil && commitOne() != nil {
+		t.Fatal(err)
+	}
+}
+
 func TestRestartedWitnessesDoNotWaitForReplicasThatDiedMeanwhile(t *testing.T) {
 	t.Parallel()
 	c, orders := witnesses(t), newDatabase()

@@ -21,6 +21,10 @@ const (
 	voting    step = "voting"    // each vote reaches one decider
 	decided   step = "decided"   // Commit is decided, and applied nowhere
 	applied   step = "applied"   // the databases have committed, and nobody has been told
+
+	// unheard is prepared, and no decider has heard of the transfer. Only an origin
+	// that has a reservation gets so far, so it is not among the usual steps.
+	unheard step = "unheard"
 )
 
 var steps = []step{enlisting, working, prepared, voting, decided, applied}
@@ -119,6 +123,8 @@ func (h *holds) drop(e *protocol.Envelope) bool {
 	switch {
 	case p == nil:
 		return false
+	case p.At == unheard:
+		return e.Kind != protocol.Prepare && e.Kind != protocol.Decided
 	case p.At == enlisting && p.origin:
 		// An abort has to get out, or the work of a failed try would keep its locks.
 		if e.Kind != protocol.Enlist {
@@ -159,7 +165,9 @@ func (r heldResource) Prepare(ctx context.Context, b commit.Branch) error {
 	if err := r.sqlResource.Prepare(ctx, b); err != nil {
 		return err
 	}
-	_ = r.holds.reach(ctx, b.Tx, prepared) // it is prepared either way
+	// It is prepared either way.
+	_ = r.holds.reach(ctx, b.Tx, prepared)
+	_ = r.holds.reach(ctx, b.Tx, unheard)
 	return nil
 }
 

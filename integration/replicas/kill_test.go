@@ -81,7 +81,10 @@ func TestEverythingKilledAtOnce(t *testing.T) {
 	t.Parallel()
 	c := start(t, sharedServers(t)...)
 	tellers := c.staff(c.books...)
-	stranded := c.strand(heldAt(steps...), tellers, tellers...)
+	for _, m := range tellers {
+		c.commitOne(m, order{}, tellers...) // From now on its branches are prepared at once.
+	}
+	stranded := c.strand(heldAt(append(steps, unheard)...), tellers, tellers...)
 	kill(c.living()...)
 	doom(stranded, tellers)
 

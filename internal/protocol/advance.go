@@ -27,6 +27,7 @@ func (n *Node) Advance(now time.Duration) {
 	n.peers.advance()
 	n.slowWatch.advance()
 	n.sweepers.advance()
+	n.reserver.advance()
 	n.floors.advance()
 	n.inquiries.advance()
 	n.evictions.advance()
@@ -43,7 +44,7 @@ func (n *Node) nextWake() time.Duration {
 	wake := min(
 		n.submitter.next(), n.txs.nextWake(), n.retrier.next(), n.peers.next(), n.slowWatch.next(),
 		n.sweepers.next(), n.floors.next(), n.reporter.next(), n.inquiries.next(), n.evictions.next(),
-		n.rosterSync.next(), n.log.next(), n.expiry.next(),
+		n.rosterSync.next(), n.log.next(), n.expiry.next(), n.reserver.next(),
 	)
 	if n.roster.Starting() {
 		wake = min(wake, n.cfg.VoteTimeout)

@@ -133,7 +133,7 @@ func (r *reader) descriptor(d *Decoder) *Descriptor {
 		return nil
 	case len(field.b) == 1 && field.b[0] == ditto:
 		r.require(d.last != nil || d.missedDefinition, "a ditto with no descriptor before it")
-	case field.b[0] < define || d.cache == nil:
+	case d.cache == nil, field.b[0] != define && field.b[0] != refer:
 		d.last = field.rest(d)
 	default:
 		form := field.int(refer, "descriptor")

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"reflect"
 	"testing"
@@ -30,28 +31,31 @@ func TestBatchVersion1(t *testing.T) {
 	}
 }
 
-func TestBatchVersion2(t *testing.T) {
-	b := Batch{DescriptorCache: NewDescriptorCache(new(uint64))}
-	var batches [][]byte
-	for range 2 { // the first defines, and the second refers
-		b = Batch{DescriptorCache: b.DescriptorCache}
-		for _, m := range allMessages() {
-			b.Add(&m)
+func TestBatchesWithACache(t *testing.T) {
+	for version, samples := range map[int]func() []Message{2: messagesUpTo2, 3: sampleMessages3} {
+		b := Batch{DescriptorCache: NewDescriptorCache(new(uint64))}
+		var batches [][]byte
+		for range 2 { // The first defines, and the second refers.
+			b = Batch{DescriptorCache: b.DescriptorCache}
+			for _, m := range samples() {
+				b.Add(&m)
+			}
+			batches = append(batches, b.Bytes)
 		}
-		batches = append(batches, b.Bytes)
-	}
-	var d Decoder
-	g := NewDescriptorCache(new(uint64))
-	for i, pinned := range golden(t, "testdata/batch.v2.hex", batches) {
-		var got []Message
-		if missedDefinition, err := d.BatchFrom(g, pinned, func(m *Message) { got = append(got, *m) }); missedDefinition || err != nil || !reflect.DeepEqual(got, allMessages()) {
-			t.Errorf("batch %d decodes to %+v, %t, %v", i, got, missedDefinition, err)
+		var d Decoder
+		cache := NewDescriptorCache(new(uint64))
+		for i, pinned := range golden(t, fmt.Sprintf("testdata/batch.v%d.hex", version), batches) {
+			var got []Message
+			missedDefinition, err := d.BatchFrom(cache, pinned, func(m *Message) { got = append(got, *m) })
+			if missedDefinition || err != nil || !reflect.DeepEqual(got, samples()) {
+				t.Errorf("batch %d of version %d decodes to %+v, %t, %v", i, version, got, missedDefinition, err)
+			}
 		}
 	}
 }
 
-// Batches are lost, repeated and reordered, among more shapes than a glossary holds.
-func TestAGlossaryNeverGivesTheWrongDescriptor(t *testing.T) {
+// Batches are lost, repeated and reordered, among more shapes than a cache holds.
+func TestACacheNeverGivesTheWrongDescriptor(t *testing.T) {
 	var shapes []*Descriptor
 	for i := range 3 * notedDescriptors {
 		d := *sampleDesc

@@ -10,7 +10,11 @@ import (
 
 // checkpoint gives records that can replace the whole log.
 func (r *recovery) checkpoint(emit func(*Record)) {
-	format := formatRecord
+	version := uint8(firstLogVersion)
+	for d := range r.txs.descriptors() {
+		version = max(version, uint8(d.needs()))
+	}
+	format := formatRecord(r.log.noteVersion(version))
 	emit(&format)
 	for _, p := range r.roster.Remembered() {
 		// Each of these is replaced by the next when the log is read, as it was at first.
@@ -28,6 +32,7 @@ func (r *recovery) checkpoint(emit func(*Record)) {
 		emit(&Record{Kind: FloorRecord, Tx: ID{Boot: boot}, Runs: r.archive.Floor(boot)})
 	}
 	outcomeRecords(r.archive, r.clock.now, emit)
+	r.reservations.checkpoint(emit)
 	var scratch Record
 	for _, t := range r.txs.inVoteOrder() {
 		t.checkpoint(&scratch, emit)

@@ -22,6 +22,13 @@ type Config struct {
 	OneWrite      bool
 	VoteTimeout   time.Duration
 
+	// RunLength is how many IDs a stateless node reserves at a time. With 0 it
+	// reserves none, and its participants always wait for the deciders.
+	RunLength uint64
+	// SkipIDs is for a host that counts IDs itself. It raises that count to at
+	// least last, in one atomic step, and returns what the count was before.
+	SkipIDs func(last uint64) (count uint64)
+
 	Patience      time.Duration // see qc.Config
 	Retry         time.Duration // the first wait before anything is sent again
 	Linger        time.Duration // how long unforced records and floors wait for company

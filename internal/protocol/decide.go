@@ -55,7 +55,7 @@ func (d *decider) propose(t *tx) {
 	if !t.isDecider() || t.desc.solo() {
 		return
 	}
-	if awaited < 0 {
+	if awaited < 0 && !t.desc.IsStub() { // A stub does not know whose votes it lacks.
 		// Every Yes is a reason to propose, never to apply (rule 2).
 		t.asDecider.qc.ProposeFirst(Committed, &d.out)
 	}

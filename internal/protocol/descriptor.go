@@ -24,12 +24,14 @@ type Descriptor struct {
 	// Members lists the origin, the participants, then the witnesses. The first
 	// Deciders of the durable ones run quittable consensus (rule 9). There are
 	// none if it has stateless members and was aborted before it was submitted.
+	// Deciders that were reserved come before any other durable participant.
 	Members  []Member
 	Deciders int
 	Branches []Seat
 	Timeout  time.Duration // the vote deadline, counted at each node from its first news
 	OneWrite bool
 
+	form descriptorForm
 	// participants has the indexes of the members with a branch, in ascending order.
 	participants []int
 	// deciders has the index of each decider, by rank.
@@ -39,6 +41,24 @@ type Descriptor struct {
 	// encoded is what was read to make the descriptor.
 	encoded []byte
 }
+
+// descriptorForm says how a descriptor stands to a reservation (see reserve.go).
+type descriptorForm uint8
+
+const (
+	usualForm  descriptorForm = iota // Stateless participants wait until a majority has it on disk.
+	atOnceForm                       // A majority has its reservation on disk, so they do not.
+	stubForm                         // It is made from a reservation alone, and has no branch.
+)
+
+// PreparesAtOnce reports whether a stateless participant prepares without waiting for the deciders.
+func (d *Descriptor) PreparesAtOnce() bool { return d.form == atOnceForm }
+
+// IsStub reports whether d names only a transaction's origin and deciders.
+func (d *Descriptor) IsStub() bool { return d.form == stubForm }
+
+// enlists reports whether deciders force d to their logs, for its stateless participants.
+func (d *Descriptor) enlists() bool { return d.stateless && d.form == usualForm }
 
 // origin is the origin's index in Members.
 const origin = 0
@@ -65,6 +85,15 @@ func (d *Descriptor) countDeciders(holds func(member int) bool) (count int) {
 // isMajority reports whether so many of the deciders are more than half.
 func (d *Descriptor) isMajority(count int) bool { return 2*count > d.Deciders }
 
+// opensAt reports whether a log is one that keeps a record of a transaction with this descriptor.
+func (d *Descriptor) opensAt(log uint64) bool {
+	member := d.index(log)
+	if d.IsStub() {
+		return d.Rank(member) >= 0
+	}
+	return member >= 0
+}
+
 // solo reports whether d is a single branch at its origin, whose vote is the decision.
 func (d *Descriptor) solo() bool { return len(d.Members) == 1 && len(d.Branches) == 1 && !d.stateless }
 
@@ -78,16 +107,34 @@ func (d *Descriptor) index(log uint64) int {
 	return -1
 }
 
-// withStateless stands where OneWrite would, which such a transaction never has
-// (rule 11). Version 1 would rank its deciders wrongly, and cannot read this.
-const withStateless = 2
+// A descriptor's encoding starts with its mode. Batches use 3 and 4 (see batch.go).
+const (
+	twoWriteMode = 0
+	oneWriteMode = 1
+	// A transaction with a stateless member is never in one-write mode (rule 11).
+	// Version 1 would rank its deciders wrongly, and cannot read this.
+	statelessMode = 2
+	// Version 3 adds these.
+	atOnceMode = 5
+	stubMode   = 6
+)
+
+func (d *Descriptor) mode() byte {
+	switch {
+	case d.IsStub():
+		return stubMode
+	case d.PreparesAtOnce():
+		return atOnceMode
+	case slices.ContainsFunc(d.Members, Member.Stateless):
+		return statelessMode
+	case d.OneWrite:
+		return oneWriteMode
+	}
+	return twoWriteMode
+}
 
 func (d *Descriptor) appendTo(b []byte) []byte {
-	if slices.ContainsFunc(d.Members, Member.Stateless) {
-		b = append(b, withStateless)
-	} else {
-		b = appendBool(b, d.OneWrite)
-	}
+	b = append(b, d.mode())
 	b = binary.AppendUvarint(b, uint64(d.Timeout))
 	b = appendInt(b, d.Deciders)
 	b = appendInt(b, len(d.Members))
@@ -106,8 +153,22 @@ const maxTimeout = 1 << 60
 
 func readDescriptor(encoded []byte) (*Descriptor, error) {
 	r := reader{b: encoded}
-	mode := r.int(withStateless, "mode")
-	d := &Descriptor{encoded: slices.Clone(encoded), OneWrite: mode == 1, stateless: mode == withStateless}
+	d := &Descriptor{encoded: slices.Clone(encoded)}
+	switch r.int(stubMode, "mode") {
+	case twoWriteMode:
+	case oneWriteMode:
+		d.OneWrite = true
+	case statelessMode:
+		d.stateless = true
+	case atOnceMode:
+		d.stateless = true
+		d.form = atOnceForm
+	case stubMode:
+		d.stateless = true
+		d.form = stubForm
+	default:
+		r.require(false, "bad or missing mode")
+	}
 	d.Timeout = time.Duration(r.upTo(maxTimeout, "vote deadline"))
 	d.Deciders = r.int(2*MaxFaults+1, "number of deciders")
 	d.Members = make([]Member, r.count(maxMembers, "number of members"))
@@ -126,8 +187,9 @@ func readDescriptor(encoded []byte) (*Descriptor, error) {
 	}
 	slices.Sort(d.participants)
 	d.participants = slices.Compact(d.participants)
-	hasDeciders := (d.Deciders >= 1 || d.stateless) && d.Deciders == len(d.deciders)
-	r.require(hasDeciders && len(d.Branches) > 0, "a descriptor without deciders or branches")
+	hasDeciders := (d.Deciders >= 1 || d.enlists()) && d.Deciders == len(d.deciders)
+	r.require(hasDeciders && (len(d.Branches) > 0 || d.IsStub()), "a descriptor without deciders or branches")
+	r.require(len(d.Branches) == 0 || !d.IsStub(), "a stub with branches")
 	return d, r.end()
 }
 

@@ -28,6 +28,8 @@
 // The side concerns supply the rest of what the paper assumes away:
 //
 //	planner      plan.go        who takes part in a new transaction
+//	reserver     reserve.go     deciders chosen ahead of time, for many transactions
+//	reservations stub.go        ending a transaction from its ID alone
 //	views        views.go       what the roster means for a transaction's detectors
 //	reporter     reporter.go    reporting to origins in runs
 //	floors       floors.go      spreading tombstones and outcomes

@@ -19,15 +19,17 @@ const (
 // drainer says when a node may leave: once no transaction needs it, its last
 // reports have gone out, and its outcomes are handed on.
 type drainer struct {
-	cfg       *Config
-	clock     *clock
-	txs       *table
-	roster    *roster.Roster
-	ids       *ids
-	evictions *evictions
-	floors    *floors
-	reporter  *reporter
-	handoff   *handoff
+	cfg          *Config
+	clock        *clock
+	txs          *table
+	roster       *roster.Roster
+	ids          *ids
+	evictions    *evictions
+	floors       *floors
+	reporter     *reporter
+	handoff      *handoff
+	reserver     *reserver
+	reservations *reservations
 
 	phase drainPhase
 	// announcedBy is when the other members should have heard that this node drains.
@@ -43,7 +45,10 @@ func (d *drainer) drain() (wanting string) {
 		d.announcedBy = d.clock.now + d.cfg.Retry
 		d.ids.close()
 		d.handoff.begin()
+		d.reserver.end()
+		d.reservations.close()
 	}
+	d.reserver.dropFinished()
 	d.handoff.noteWhoStays()
 	switch {
 	case d.done():
@@ -77,6 +82,9 @@ func (d *drainer) anyNeeded() bool {
 func (d *drainer) needed(t *tx) bool {
 	witness := t.self != origin && !t.isParticipant()
 	switch {
+	case t.desc.IsStub():
+		// It may never find a majority, and the sweep reports its branch if so.
+		return false
 	case t.isParticipant() && !t.has(t.self, IsDone):
 		return true
 	case witness && t.born >= d.announcedBy && d.dispensable(t):

@@ -14,15 +14,16 @@ import (
 // The roles that it calls never call it back: they change the record, and
 // progress then takes every step that the change allows.
 type driver struct {
-	cfg       *Config
-	clock     *clock
-	alarms    *alarms
-	txs       *table
-	roster    *roster.Roster
-	archive   *archive.Archive
-	catalog   *catalog
-	views     *views
-	slowWatch *slowWatch
+	cfg          *Config
+	clock        *clock
+	alarms       *alarms
+	txs          *table
+	roster       *roster.Roster
+	archive      *archive.Archive
+	catalog      *catalog
+	views        *views
+	slowWatch    *slowWatch
+	reservations *reservations
 
 	submitter   *submitter
 	participant *participant
@@ -103,10 +104,24 @@ func (d *driver) route(from Member, m *Message) {
 			return
 		}
 		// A new log never acts for the one that had its name (rule 7).
-		if m.Desc == nil || m.Desc.index(d.cfg.Self.Log) < 0 {
+		if m.Desc == nil || !m.Desc.opensAt(d.cfg.Self.Log) {
 			return
 		}
 		t = d.open(m.Tx, m.Desc)
+		// All that is left of a stub which was decided here is its outcome, and
+		// that has to stand in for what the stub had promised.
+		if t.desc.stateless && t.isDecider() {
+			d.learner.recall(t)
+		}
+	}
+	if t.desc.IsStub() {
+		if m.Desc == nil && m.Kind.carriesDescriptor() {
+			return // It may be the real one that the batch has lost.
+		}
+		d.learner.recall(t)
+		if t.completedBy(m.Desc) {
+			t = d.complete(t, m.Desc)
+		}
 	}
 	d.handle(t, from, m)
 }
@@ -158,6 +173,9 @@ func (d *driver) handle(t *tx, from Member, m *Message) {
 // progress takes every step that t's state allows. Each event that touches a
 // transaction ends here, so no handler has to know what it has unblocked.
 func (d *driver) progress(t *tx) {
+	if t.desc.IsStub() {
+		d.learner.recall(t) // A handoff may have brought the outcome.
+	}
 	if !t.decided() {
 		d.decider.enlist(t)
 		d.participant.prepare(t)
@@ -168,6 +186,7 @@ func (d *driver) progress(t *tx) {
 		}
 	}
 	if t.decided() {
+		d.decider.confirmAbort(t)
 		d.participant.apply(t)
 		d.submitter.notify(t)
 	}
@@ -211,6 +230,7 @@ func (d *driver) onFloor(from Member, m *Message) {
 		return
 	}
 	d.forgetter.onFloor(from, m)
+	d.reservations.dropFinished(from.Boot)
 	for t := range d.txs.within(from.Boot, m.Runs) {
 		d.progress(t)
 	}

@@ -9,7 +9,7 @@ import "github.com/nbac/nbac/psi"
 // enlist has a decider force the descriptor to its log, and then tell the
 // stateless participants that wait for that.
 func (d *decider) enlist(t *tx) {
-	if t.asDecider.enlisted || !t.desc.stateless || !t.isDecider() {
+	if t.asDecider.enlisted || !t.desc.enlists() || !t.isDecider() {
 		return
 	}
 	inUse := t.wide() || t.desc.active(t.self)
@@ -33,9 +33,9 @@ func (d *decider) enlist(t *tx) {
 }
 
 // mayPrepare is rule 10: whatever is prepared is known to any majority of its
-// deciders, even if all its other members die.
+// deciders, even if all its other members die. A reservation has seen to that beforehand.
 func (p *participant) mayPrepare(t *tx) bool {
-	if !p.cfg.Self.Stateless() {
+	if !p.cfg.Self.Stateless() || t.desc.PreparesAtOnce() {
 		return true
 	}
 	var holders psi.Set

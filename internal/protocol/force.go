@@ -7,6 +7,8 @@ import (
 	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
+var errMajorityReached = errors.New("a majority of its deciders can be reached, and will decide it")
+
 // forcer decides a transaction by an operator's word, on the evidence of a
 // thorough query. It is the one act that can split an outcome: deciders that are
 // thought lost may have chosen otherwise. So it refuses whenever the evidence
@@ -34,7 +36,8 @@ func (f *forcer) force(r *Report, outcome Outcome, reason string) (uint64, error
 	if t != nil && t.decided() {
 		known = t.verdict.Outcome
 	}
-	noRecord := (t == nil || t.missed()) && desc == nil
+	stub := t != nil && t.desc.IsStub()
+	noRecord := (t == nil || t.missed() || stub) && desc == nil
 	switch {
 	case known.Final() && known != outcome:
 		return 0, errors.New("that would contradict its known outcome")
@@ -42,16 +45,21 @@ func (f *forcer) force(r *Report, outcome Outcome, reason string) (uint64, error
 		return 0, errors.New("it already has that outcome")
 	case t != nil && t.asDecider.forcing != nil:
 		return 0, errors.New("it is being forced already")
+	case noRecord && r.stub != nil && canBeDecided(r.stub, r):
+		return 0, errMajorityReached
 	case noRecord && known == Unknown && f.sweepers.orphaned(r.Tx):
 		return f.forceOrphan(r.Tx, v)
 	case t != nil && t.missed():
 		return 0, errors.New("it is finished, and every participant has applied its outcome: there is nothing to force")
-	case t == nil || desc == nil:
+	case stub && noRecord && outcome == Committed:
+		return 0, errors.New("no member that can be reached knows its participants, so there is no evidence that they voted Yes")
+	case stub && noRecord:
+	case t == nil || stub || desc == nil:
 		return 0, errors.New("this node holds no record of it: use one that does")
 	case f.cfg.Self.Stateless():
 		return 0, errors.New("this node has no disk to record that on: use one of its deciders")
 	case canBeDecided(t.desc, r):
-		return 0, errors.New("a majority of its deciders can be reached, and will decide it")
+		return 0, errMajorityReached
 	}
 	if outcome == Committed {
 		if err := checkEveryYes(r); err != nil {

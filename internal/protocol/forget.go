@@ -43,12 +43,20 @@ func (f *forgetter) finished(t *tx) bool {
 	if !t.decided() {
 		return false
 	}
-	return !slices.ContainsFunc(t.desc.participants, func(p int) bool { return f.evictions.awaited(t, p) })
+	awaitsDone := slices.ContainsFunc(t.desc.participants, func(p int) bool { return f.evictions.awaited(t, p) })
+	if awaitsDone {
+		return false
+	}
+	return !slices.ContainsFunc(t.desc.deciders, func(d int) bool { return f.evictions.awaitsAbortLogged(t, d) })
 }
 
 // forget trades t's record for a tombstone. Whatever holds the outcome is
 // logged first (rule 13).
 func (f *forgetter) forget(t *tx) {
+	if t.desc.IsStub() && !f.archive.Finished(t.id) {
+		f.forgetStub(t)
+		return
+	}
 	f.evictions.keep(t)
 	f.handoff.onForget(t)
 	if t.decided() && t.mayBeAdopted(f.roster) {
@@ -128,7 +136,11 @@ func (f *forgetter) onLate(from Member, m *Message) {
 	if !awaitsAnswer {
 		return
 	}
-	f.gate.post(from.Log, &Message{Kind: Finished, Tx: m.Tx, Verdict: known}, 0)
+	var after uint64
+	if from.Boot == m.Tx.Boot && from.Stateless() && known.Outcome == Aborted {
+		after = f.log.flushSoon() // The origin takes this for word that the Abort is on disk (rule 17).
+	}
+	f.gate.post(from.Log, &Message{Kind: Finished, Tx: m.Tx, Verdict: known}, after)
 	if m.Tx.Boot == f.cfg.Self.Boot {
 		f.floors.remind(from)
 	}
@@ -146,7 +158,7 @@ func (f *forgetter) onFinished(t *tx, sender int, v Verdict) {
 		// The origin's caller may be waiting for every participant to apply the
 		// outcome. An eviction can finish a transaction short of that, so the
 		// origin takes each durable participant's word for itself alone.
-		t.mark(sender, HasApplied|IsDone)
+		t.mark(sender, HasApplied|IsDone|enlisted)
 		for _, p := range t.desc.participants {
 			if p != t.self && t.desc.Members[p].Stateless() {
 				t.mark(p, HasApplied|IsDone)

@@ -39,10 +39,11 @@ func golden(t *testing.T, path string, encoded [][]byte) (pinned [][]byte) {
 }
 
 func TestWire(t *testing.T) {
-	for version, samples := range map[uint8]func() []Message{1: sampleMessages, 2: sampleMessages2} {
+	for version, samples := range map[uint8]func() []Message{1: sampleMessages, 2: sampleMessages2, 3: sampleMessages3} {
 		var encoded [][]byte
 		for _, m := range samples() {
-			if encoded = append(encoded, m.AppendTo(nil)); m.Version() != version {
+			encoded = append(encoded, m.AppendTo(nil))
+			if m.Version() != version {
 				t.Errorf("%+v is of version %d, want %d", m, m.Version(), version)
 			}
 		}
@@ -62,7 +63,7 @@ func TestWire(t *testing.T) {
 }
 
 func TestRecords(t *testing.T) {
-	for version, samples := range map[uint8]func() []Record{1: sampleRecords, 2: sampleRecords2} {
+	for version, samples := range map[uint8]func() []Record{1: sampleRecords, 2: sampleRecords2, 3: sampleRecords3} {
 		var encoded [][]byte
 		for _, r := range samples() {
 			encoded = append(encoded, r.AppendTo(nil))
@@ -94,7 +95,7 @@ func TestEveryKindHasASample(t *testing.T) {
 
 func TestLaterRecordsAreRefused(t *testing.T) {
 	later := Record{Kind: FormatRecord, Tx: ID{Seq: LogVersion + 1}}
-	if _, err := new(Decoder).Record(later.AppendTo(nil)); err == nil || !strings.Contains(err.Error(), "version 3") {
+	if _, err := new(Decoder).Record(later.AppendTo(nil)); err == nil || !strings.Contains(err.Error(), "version 4") {
 		t.Errorf("got %v", err)
 	}
 }

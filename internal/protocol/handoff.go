@@ -30,8 +30,8 @@ type handoff struct {
 	chunks [][]Record
 	// firstChunk is the number of the first. Numbers are never used twice.
 	firstChunk uint64
-	// kept counts the kept outcomes in the chunks.
-	kept int
+	// kept and keptForGood count the outcomes of those kinds in the chunks.
+	kept, keptForGood int
 	// recipients is by log. It is nil while the chunks have to be packed again.
 	recipients map[uint64]*recipient
 }
@@ -71,12 +71,14 @@ func (h *handoff) pack() {
 	h.firstChunk += uint64(len(h.chunks))
 	h.chunks = slices.Collect(slices.Chunk(all, chunkSize))
 	h.kept = h.archive.KeptCount()
+	h.keptForGood = h.archive.KeptForGoodCount()
 	h.recipients = make(map[uint64]*recipient)
 }
 
 // handOn sends what is due, and says what is still wanting, or returns "".
 func (h *handoff) handOn() (wanting string) {
-	if h.recipients == nil || h.archive.KeptCount() > h.kept {
+	keepsMore := h.archive.KeptCount() > h.kept || h.archive.KeptForGoodCount() > h.keptForGood
+	if h.recipients == nil || keepsMore {
 		h.pack()
 	}
 	var able, done int

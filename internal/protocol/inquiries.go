@@ -38,16 +38,17 @@ type inquiry struct {
 // inquiries puts questions to the cluster, and answers those of others. It
 // changes no record, and an answer never says more than the disk will stand by.
 type inquiries struct {
-	cfg       *Config
-	clock     *clock
-	log       *logWriter
-	gate      *gate
-	alarms    *alarms
-	txs       *table
-	roster    *roster.Roster
-	archive   *archive.Archive
-	ids       *ids
-	evictions *evictions
+	cfg          *Config
+	clock        *clock
+	log          *logWriter
+	gate         *gate
+	alarms       *alarms
+	txs          *table
+	roster       *roster.Roster
+	archive      *archive.Archive
+	ids          *ids
+	evictions    *evictions
+	reservations *reservations
 
 	// open has the inquiries under way, and ended those whose results have yet to be taken.
 	open  query.Set[inquiry]
@@ -129,12 +130,19 @@ func (s *inquiries) answer(asker Member, q *Message) *Message {
 	case t == nil && s.unsent(q.Tx):
 		m.Verdict = s.archive.Verdict(q.Tx)
 		m.Verdict.Outcome = Pending
-	case t == nil || t.beyondBallots(s.roster):
+	case t == nil:
 		s.answerFromArchive(m)
+		s.addStub(m, s.reservations.stubOf(q.Tx))
+	case t.beyondBallots(s.roster):
+		s.answerFromArchive(m)
+	case t.desc.IsStub():
+		// It does not answer Pending, so that the branch is reported if no majority comes.
+		s.answerFromArchive(m)
+		s.addStub(m, t.desc)
 	default:
 		s.answerFromRecord(m, t)
 	}
-	if m.Desc != nil && s.roster.Lacks(asker.Log, m.Desc.needs()) {
+	if m.Desc != nil && asker != s.cfg.Self && !m.Desc.readableBy(s.roster, asker.Log) {
 		m.Desc, m.Marks = nil, nil
 	}
 	return m
@@ -152,6 +160,14 @@ func (s *inquiries) answerFromArchive(m *Message) {
 		for p := range s.roster.OutcomeHolders {
 			m.Others = append(m.Others, p.Member)
 		}
+	}
+}
+
+// addStub tells an operator which deciders a ballot on the ID alone would need.
+func (s *inquiries) addStub(m *Message, stub *Descriptor) {
+	if stub != nil && m.Verdict.Outcome == Unknown && !s.archive.Finished(m.Tx) {
+		m.Desc = stub
+		m.Marks = make([]Mark, len(stub.Members))
 	}
 }
 

@@ -70,6 +70,9 @@ func (l *learner) onDecided(t *tx, sender int, m *Message) {
 	l.alarms.crossCheck(t.id, t.verdict, m.Verdict, t.desc.Members[sender])
 	l.decide(t, m.Verdict)
 	done := t.has(t.self, IsDone)
+	if sender == origin && t.abortNeedsLogging() {
+		t.asDecider.enlisted = false // The origin has missed this node's word, which is given again.
+	}
 	if sender == origin && t.self != origin {
 		// A caller never stops waiting, so a message that says otherwise is an older one.
 		if m.Patient && t.caller != callerWaiting {

@@ -19,6 +19,8 @@ type logWriter struct {
 	clock   *clock
 	records sink[Record]
 
+	// version is that of the records, as the last FormatRecord gives it.
+	version uint8
 	// appended is the number of the last record, and synced that of the last on disk.
 	appended, synced uint64
 	// flushAt is when a write has to start, for the records that go soon.
@@ -32,13 +34,14 @@ func (l *logWriter) write(r Record, u urgency) uint64 {
 	if l.cfg.Self.Stateless() {
 		return 0
 	}
+	l.raiseVersion(r.version())
 	l.records.add(r)
 	l.appended++
 	switch u {
 	case forced:
 		l.flush()
 	case soon:
-		l.flushAt = min(l.flushAt, l.clock.now+l.cfg.Linger)
+		l.flushSoon()
 	}
 	return l.appended
 }
@@ -59,6 +62,29 @@ func (l *logWriter) flush() uint64 {
 	l.flushing = true
 	l.flushAt = never
 	return l.appended
+}
+
+// flushSoon has a write start within Config.Linger, and returns the number of the last record so far.
+func (l *logWriter) flushSoon() uint64 {
+	l.flushAt = min(l.flushAt, l.clock.now+l.cfg.Linger)
+	return l.appended
+}
+
+// raiseVersion says in the log that later records may be of a version, so that
+// an older program refuses it as newer, and does not take it for damaged.
+func (l *logWriter) raiseVersion(version uint8) {
+	if version > l.version && !l.cfg.Self.Stateless() {
+		l.version = version
+		l.records.add(formatRecord(version))
+		l.appended++
+	}
+}
+
+// noteVersion takes the version that a log is found to have, or that a
+// checkpoint needs. It returns the version from here on.
+func (l *logWriter) noteVersion(version uint8) uint8 {
+	l.version = max(l.version, version)
+	return l.version
 }
 
 // onDisk reports whether the record with a number has been synced.

@@ -37,17 +37,29 @@ const (
 	RosterQuery       // The sender asks which durable members are down, or have left.
 	RosterAnswer      // Records has one for each.
 	UnknownDescriptor // The receiver's batch referred to a descriptor that never came.
-	lastKind          = UnknownDescriptor
+
+	// Version 3 adds these.
+	Reserve   // The sending boot binds the one run in Runs to the deciders of the stub Desc.
+	Reserved  // The reservation that starts at Tx is on the sender's disk.
+	Unclaimed // A branch of Tx is prepared, and no member that was asked knows of it.
+	lastKind  = Unclaimed
 )
 
 var kindNames = [...]string{
 	"?", "Prepare", "Vote", "Consensus", "Ask", "Want", "Decided", "Applied", "Done", "Finished", "Floor", "Query", "Answer", "Evictions", "EvictionsAck",
 	"Enlist", "Behind", "Enlisted", "Adopt", "Adopted", "Handoff", "HandoffAck", "Seek", "Found", "RosterQuery", "RosterAnswer", "UnknownDescriptor",
+	"Reserve", "Reserved", "Unclaimed",
 }
 
 func (k Kind) String() string { return kindNames[k] }
 
-func (k Kind) carriesDescriptor() bool { return k <= Decided || k == Enlist || k == Enlisted }
+func (k Kind) carriesDescriptor() bool {
+	switch k {
+	case Enlist, Enlisted, Reserve:
+		return true
+	}
+	return k <= Decided
+}
 
 // rare reports whether messages of a kind have a Rare. The others make up nearly all traffic.
 func (k Kind) rare() bool {

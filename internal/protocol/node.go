@@ -24,16 +24,18 @@ type Node struct {
 	gate    *gate
 	catalog *catalog
 
-	expiry     *expiry
-	slowWatch  *slowWatch
-	reporter   *reporter
-	floors     *floors
-	evictions  *evictions
-	rosterSync *rosterSync
-	inquiries  *inquiries
-	sweepers   *sweepers
-	handoff    *handoff
-	drainer    *drainer
+	expiry       *expiry
+	slowWatch    *slowWatch
+	reporter     *reporter
+	floors       *floors
+	evictions    *evictions
+	rosterSync   *rosterSync
+	inquiries    *inquiries
+	sweepers     *sweepers
+	handoff      *handoff
+	drainer      *drainer
+	reserver     *reserver
+	reservations *reservations
 
 	submitter *submitter
 	retrier   *retrier
@@ -89,6 +91,12 @@ func (n *Node) Receive(from Member, m *Message) {
 		n.rosterSync.onQuery(from)
 	case RosterAnswer:
 		n.peers.onRosterAnswer(from, m)
+	case Reserve:
+		n.reservations.onReserve(from, m)
+	case Reserved:
+		n.reserver.onReserved(from, m)
+	case Unclaimed:
+		n.driver.onUnclaimed(m.Tx)
 	default:
 		n.driver.route(from, m)
 	}

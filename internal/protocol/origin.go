@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol/roster"
+	"github.com/nbac/nbac/internal/protocol/txn"
 )
 
 // Branch is a caller's request for one branch.
@@ -33,6 +34,8 @@ type Refusal struct {
 
 // ids follows the IDs that the host gives out, whose counters start at 1.
 type ids struct {
+	// skip is Config.SkipIDs.
+	skip func(last uint64) uint64
 	// begun is the last counter that has been given out.
 	begun uint64
 	// admitted is the last before a drain began. The host refuses the rest.
@@ -57,6 +60,22 @@ func (s *ids) next() uint64 {
 	return s.begun
 }
 
+// skipTo has no more counters given out up to last. It returns those that this passes over, if any.
+func (s *ids) skipTo(last uint64) (skipped txn.Run, anySkipped bool) {
+	if s.skip != nil {
+		s.noteBegun(s.skip(last))
+	}
+	if s.begun >= last {
+		return txn.Run{}, false
+	}
+	skipped = txn.Run{First: s.begun + 1, Last: last}
+	s.begun = last
+	if !s.closed {
+		s.admitted = last
+	}
+	return skipped, true
+}
+
 // noteSent takes an ID that has been submitted or withdrawn.
 func (s *ids) noteSent(id ID) {
 	if id.Seq <= s.admitted {
@@ -65,6 +84,7 @@ func (s *ids) noteSent(id ID) {
 }
 
 func (s *ids) givenOut(counter uint64) bool { return counter >= 1 && counter <= s.begun }
+func (s *ids) last() uint64                 { return s.begun }
 func (s *ids) anyUnsent() bool              { return s.unsent > 0 }
 func (s *ids) close()                       { s.closed = true }
 
@@ -72,13 +92,14 @@ func (s *ids) close()                       { s.closed = true }
 // the caller how far it has come. In between, the origin is one member among
 // others, and has no say of its own in the outcome (rule 1).
 type submitter struct {
-	clock   *clock
-	gate    *gate
-	txs     *table
-	roster  *roster.Roster
-	ids     *ids
-	planner *planner
-	notices sink[Notice]
+	clock    *clock
+	gate     *gate
+	txs      *table
+	roster   *roster.Roster
+	ids      *ids
+	planner  *planner
+	reserver *reserver
+	notices  sink[Notice]
 
 	spares spareTimer
 }
@@ -88,6 +109,7 @@ func (s *submitter) plan(p *Proposal) (*Descriptor, *Refusal) {
 	desc, refusal := s.planner.plan(p)
 	if desc != nil {
 		s.ids.noteSent(p.Tx)
+		s.reserver.onSubmitted(p.Tx)
 	}
 	return desc, refusal
 }

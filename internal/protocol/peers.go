@@ -21,6 +21,7 @@ type peers struct {
 	inquiries  *inquiries
 	rosterSync *rosterSync
 	sweepers   *sweepers
+	reserver   *reserver
 	driver     *driver
 	counts     *Counters
 	changes    sink[RosterChange]
@@ -44,6 +45,7 @@ func (s *peers) set(p Peer) {
 	if c.Replaced.Log != 0 {
 		s.onReplaced(c.Replaced)
 	}
+	s.reserver.onPeer() // Even the start of a drain matters to it.
 	if !c.Matters {
 		return
 	}
@@ -86,6 +88,7 @@ func (s *peers) remember(m Member, synced uint64) {
 // evict records evictions and releases, and returns the number of the record that makes them durable.
 func (s *peers) evict(list []Eviction) uint64 {
 	news, record := s.evictions.record(list)
+	s.reserver.onPeer()
 	for _, e := range news {
 		if e.Log == s.cfg.Self.Log {
 			s.alarms.halt("%w", ErrEvicted)
@@ -103,6 +106,7 @@ func (s *peers) onRosterAnswer(from Member, m *Message) {
 	for _, p := range s.rosterSync.onAnswer(from, m) {
 		s.reconsider(p)
 	}
+	s.reserver.onPeer()
 }
 
 // reconsider revisits all that involves a member's name, or waits for it to
@@ -140,6 +144,9 @@ func (s *peers) advance() {
 	}
 	s.floors.tidy()
 	s.txs.dropViews()
+	if len(lost) > 0 {
+		s.reserver.onPeer()
+	}
 }
 
 // suspectSibling starts to count rounds against a stateless member whose

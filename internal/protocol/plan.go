@@ -18,17 +18,19 @@ const UpgradeIt = "it runs a version that cannot work with stateless members: up
 // sends and logs nothing, so a refusal leaves no trace. Its choices rest on the
 // roster, which may be wrong, and so bear only on whether a transaction commits.
 type planner struct {
-	cfg     *Config
-	alarms  *alarms
-	roster  *roster.Roster
-	catalog *catalog
-	watch   sink[uint64]
+	cfg      *Config
+	alarms   *alarms
+	roster   *roster.Roster
+	catalog  *catalog
+	reserver *reserver
+	watch    sink[uint64]
 
 	// draft is the descriptor in the making.
 	draft Descriptor
 	// loads has the bytes of payload for each member of the draft.
 	loads []int
-	// encoded is kept for its memory.
+	// before and encoded are kept for their memory.
+	before      []Member
 	encoded     []byte
 	descriptors descriptors
 }
@@ -48,7 +50,7 @@ func (p *planner) plan(tx *Proposal) (*Descriptor, *Refusal) {
 	if alone && !p.catalog.find(d.Branches[0].Resource).Lister {
 		return p.finish(), nil
 	}
-	refusal := p.chooseDeciders()
+	refusal := p.chooseDeciders(tx.Tx)
 	switch {
 	case refusal == nil:
 	case !alone:
@@ -247,8 +249,53 @@ func countSeats(cfg *Config, members *roster.Roster) seatCount {
 
 func (s seatCount) anyEmpty() bool { return s.known < s.needed }
 
-// chooseDeciders adds witnesses until every seat is filled.
-func (p *planner) chooseDeciders() *Refusal {
+// chooseDeciders fills the seats. An ID that is reserved has its reservation's
+// deciders, however its participants prepare and whoever they are (rule 14).
+func (p *planner) chooseDeciders(id ID) *Refusal {
+	r := p.reserver.find(id)
+	if r == nil {
+		return p.addWitnesses()
+	}
+	if p.reserver.allowsAtOnce(r, &p.draft) {
+		p.draft.form = atOnceForm
+	}
+	return p.seatReserved(r.stub.Members[origin+1:])
+}
+
+// seatReserved makes some members the draft's first with a disk, and so its deciders, in their order.
+func (p *planner) seatReserved(deciders []Member) *Refusal {
+	d := &p.draft
+	p.before = append(p.before[:0], d.Members...)
+	d.Members = slices.DeleteFunc(d.Members, func(m Member) bool { return !m.Stateless() })
+	d.Deciders = len(deciders)
+	live := 0
+	for _, m := range deciders {
+		peer, known := p.roster.ByLog(m.Log)
+		if known {
+			m = peer.Member // It may have restarted since.
+		}
+		if p.roster.Trusted(m) {
+			live++
+		}
+		d.Members = append(d.Members, m)
+	}
+	for _, m := range p.before {
+		if d.index(m.Log) < 0 {
+			d.Members = append(d.Members, m)
+		}
+	}
+	for i := range d.Branches {
+		seat := &d.Branches[i]
+		seat.Member = d.index(p.before[seat.Member].Log)
+	}
+	if !d.isMajority(live) {
+		return p.refuseNoMajority(live)
+	}
+	return nil
+}
+
+// addWitnesses adds witnesses until every seat is filled.
+func (p *planner) addWitnesses() *Refusal {
 	d := &p.draft
 	seats := countSeats(p.cfg, p.roster)
 	d.Deciders = seats.needed

@@ -35,15 +35,20 @@ const (
 	AdoptedPageRecord // a PageRecord of those
 	DrainedRecord     // Peer has left, having applied every outcome
 	FormatRecord      // Tx.Seq is the version of the records from here on. It keeps older programs out
-	lastRecord        = FormatRecord
+
+	// Version 3 adds this.
+	ReservationRecord // The one run in Runs is bound to the deciders of the stub Desc
+	lastRecord        = ReservationRecord
 )
 
 var recordNames = [...]string{
 	"?", "vote", "ballot", "decision", "applied", "floor", "outcome", "outcomes", "kept", "member", "left", "evictions",
-	"endings", "adopted", "adoptions", "drained", "format",
+	"endings", "adopted", "adoptions", "drained", "format", "reservation",
 }
 
 func (k RecordKind) String() string { return recordNames[k] }
+
+func (k RecordKind) mayCarryDescriptor() bool { return k <= AppliedRecord || k == ReservationRecord }
 
 // Record is one entry in a node's log.
 type Record struct {
@@ -65,7 +70,7 @@ type Record struct {
 // AppendTo appends r's encoding.
 func (r *Record) AppendTo(b []byte) []byte {
 	b = appendID(append(b, byte(r.Kind)), r.Tx)
-	if r.Kind <= AppliedRecord {
+	if r.Kind.mayCarryDescriptor() {
 		b = appendDescriptor(b, r.Desc)
 	}
 	switch r.Kind {
@@ -77,7 +82,7 @@ func (r *Record) AppendTo(b []byte) []byte {
 		b = appendAcceptance(binary.AppendUvarint(b, uint64(r.State.Promised)), r.State.Accepted)
 	case DecisionRecord, OutcomeRecord, AdoptedRecord:
 		b = appendVerdict(b, r.Verdict)
-	case FloorRecord:
+	case FloorRecord, ReservationRecord:
 		b = appendRuns(b, r.Runs)
 	case PageRecord, AdoptedPageRecord:
 		b = appendBytes(binary.AppendUvarint(b, uint64(r.Age)), r.Cells)
@@ -108,7 +113,7 @@ func (d *Decoder) Record(b []byte) (Record, error) {
 func (r *reader) record(d *Decoder) Record {
 	rec := Record{Kind: RecordKind(r.int(int(lastRecord), "kind of record")), Tx: r.id()}
 	r.require(rec.Kind != 0, "a record of no kind")
-	if rec.Kind <= AppliedRecord {
+	if rec.Kind.mayCarryDescriptor() {
 		rec.Desc = r.descriptor(d)
 	}
 	switch rec.Kind {
@@ -124,7 +129,7 @@ func (r *reader) record(d *Decoder) Record {
 		rec.State = qc.State[Outcome]{Promised: qc.Ballot(r.uint("ballot")), Accepted: r.acceptance()}
 	case DecisionRecord, OutcomeRecord, AdoptedRecord:
 		rec.Verdict = r.decision()
-	case FloorRecord:
+	case FloorRecord, ReservationRecord:
 		rec.Runs = r.runs()
 	case PageRecord, AdoptedPageRecord:
 		rec.Age = time.Duration(r.upTo(maxTimeout, "age"))

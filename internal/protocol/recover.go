@@ -3,7 +3,6 @@ package protocol
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/internal/protocol/roster"
@@ -13,20 +12,21 @@ import (
 // (checkpoint.go). The two are inverses: whatever one learns to keep, the other
 // has to learn too.
 type recovery struct {
-	cfg         *Config
-	clock       *clock
-	log         *logWriter
-	txs         *table
-	roster      *roster.Roster
-	archive     *archive.Archive
-	catalog     *catalog
-	evictions   *evictions
-	floors      *floors
-	participant *participant
-	decider     *decider
-	learner     *learner
-	forgetter   *forgetter
-	driver      *driver
+	cfg          *Config
+	clock        *clock
+	log          *logWriter
+	txs          *table
+	roster       *roster.Roster
+	archive      *archive.Archive
+	catalog      *catalog
+	evictions    *evictions
+	floors       *floors
+	reservations *reservations
+	participant  *participant
+	decider      *decider
+	learner      *learner
+	forgetter    *forgetter
+	driver       *driver
 }
 
 // restore reads the log, and takes up each transaction where it was left.
@@ -39,9 +39,7 @@ func (r *recovery) restore(log []Record) error {
 	if r.evictions.has(r.cfg.Self.Log) {
 		return ErrEvicted
 	}
-	if !slices.ContainsFunc(log, func(rec Record) bool { return rec.Kind == FormatRecord }) {
-		r.log.write(formatRecord, lazily)
-	}
+	r.log.raiseVersion(firstLogVersion)
 	r.txs.dropViews()
 	r.archive.DropNews() // They came from the log.
 	for t := range r.txs.all {
@@ -74,8 +72,12 @@ func (r *recovery) resume(t *tx) {
 func (r *recovery) replay(rec *Record) error {
 	switch rec.Kind {
 	case FormatRecord:
+		r.log.noteVersion(uint8(rec.Tx.Seq))
+	case ReservationRecord:
+		r.reservations.replay(rec)
 	case FloorRecord:
 		r.archive.Bury(rec.Tx.Boot, rec.Runs...)
+		r.reservations.dropFinished(rec.Tx.Boot)
 	case OutcomeRecord:
 		r.archive.Retain(archive.Usual, rec.Tx, rec.Verdict, 0)
 	case AdoptedRecord:
@@ -101,10 +103,14 @@ func (r *recovery) replay(rec *Record) error {
 func (r *recovery) replayTx(rec *Record) error {
 	t := r.txs.find(rec.Tx)
 	if t == nil {
-		if rec.Desc == nil || rec.Desc.index(r.cfg.Self.Log) < 0 {
+		if rec.Desc == nil || !rec.Desc.opensAt(r.cfg.Self.Log) {
 			return errors.New("no descriptor names this log")
 		}
 		t = r.driver.open(rec.Tx, rec.Desc)
+		t.logged = true
+	}
+	if t.completedBy(rec.Desc) {
+		t = r.driver.complete(t, rec.Desc)
 		t.logged = true
 	}
 	switch rec.Kind {
@@ -112,7 +118,7 @@ func (r *recovery) replayTx(rec *Record) error {
 		return r.replayVote(t, rec)
 	case StateRecord:
 		r.decider.resume(t, rec.State)
-		t.asDecider.enlisted = t.desc.stateless
+		t.asDecider.enlisted = t.desc.enlists()
 	case DecisionRecord:
 		r.learner.learn(t, rec.Verdict)
 	case AppliedRecord:

@@ -18,13 +18,16 @@ type Report struct {
 	Verdict     Verdict // Unknown if none who answered knows, which never means Aborted
 	Evidence    []Evidence
 	Unreachable []string // members that did not answer, and might know
+	// stub names the deciders that could still choose an outcome on the ID alone, or is nil.
+	stub *Descriptor
 }
 
 // Pooled returns the descriptor, if anyone holds it, and every mark that anyone has seen.
 func (r *Report) Pooled() (d *Descriptor, marks []Mark) {
 	for _, e := range r.Evidence {
 		if d == nil && e.Desc != nil {
-			d, marks = e.Desc, make([]Mark, len(e.Marks))
+			d = e.Desc
+			marks = make([]Mark, len(e.Marks))
 		}
 		for i := range min(len(e.Marks), len(marks)) {
 			marks[i] |= e.Marks[i]
@@ -36,6 +39,11 @@ func (r *Report) Pooled() (d *Descriptor, marks []Mark) {
 func (r *Report) hear(from Member, m *Message) {
 	if !r.Verdict.Outcome.Final() && m.Verdict.Outcome > r.Verdict.Outcome {
 		r.Verdict = m.Verdict
+	}
+	if m.Desc != nil && m.Desc.IsStub() {
+		r.stub = m.Desc
+		r.Evidence = append(r.Evidence, Evidence{Node: from, Verdict: m.Verdict})
+		return
 	}
 	r.Evidence = append(r.Evidence, Evidence{from, m.Verdict, m.Desc, m.Marks, m.QC.Acceptance})
 }

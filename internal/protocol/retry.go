@@ -224,7 +224,11 @@ func (r *retrier) seekDone(t *tx) (hopeful bool) {
 		mayHaveHeard := askDeciders && t.desc.Rank(member) >= 0
 		// If the origin has finished, its answer saves asking the rest.
 		mayHaveFinished := member == origin && t.retry.backoff == 0
-		worthAsking := owesDone || mayHaveHeard || mayHaveFinished
+		owesLogging := r.evictions.awaitsAbortLogged(t, member)
+		if owesLogging && r.roster.Trusted(t.desc.Members[member]) {
+			hopeful = true
+		}
+		worthAsking := owesDone || owesLogging || mayHaveHeard || mayHaveFinished
 		if worthAsking && r.showedLife(t, member) {
 			r.gate.send(t, member, &Message{Kind: Decided, Verdict: t.verdict})
 		}

@@ -1,9 +1,11 @@
 package protocol
 
 import (
+	"slices"
 	"time"
 
 	"github.com/nbac/nbac/failsignal"
+	"github.com/nbac/nbac/internal/protocol/archive"
 	"github.com/nbac/nbac/qc"
 )
 
@@ -132,5 +134,41 @@ func sampleRecords2() []Record {
 	}
 }
 
-func allMessages() []Message { return append(sampleMessages(), sampleMessages2()...) }
-func allRecords() []Record   { return append(sampleRecords(), sampleRecords2()...) }
+var (
+	atOnceDesc  = inForm(atOnceForm, *replicaDesc)
+	stubDesc    = inForm(stubForm, Descriptor{Members: []Member{replicaDesc.Members[0], samplePeer.Member}, Deciders: 1, Timeout: 5 * time.Second})
+	reservedRun = Runs{{First: 257, Last: 8448}}
+)
+
+func inForm(form descriptorForm, draft Descriptor) *Descriptor {
+	draft.form = form
+	d, _ := readDescriptor(draft.appendTo(nil))
+	return d
+}
+
+// sampleMessages3 is what version 3 adds.
+func sampleMessages3() []Message {
+	return []Message{
+		{Kind: Reserve, Tx: ID{Boot: sampleID.Boot}, Desc: stubDesc, Runs: reservedRun},
+		{Kind: Reserved, Tx: ID{Boot: sampleID.Boot, Seq: 257}},
+		{Kind: Unclaimed, Tx: sampleID},
+		{Kind: Consensus, Tx: sampleID, Desc: stubDesc, QC: qc.Message[Outcome]{Kind: qc.Solicit, Ballot: 0x100}},
+		{Kind: Answer, Tx: sampleID, Desc: stubDesc, Rare: &Rare{Request: 9, Marks: []Mark{0, 0}}},
+		{Kind: Prepare, Tx: sampleID, Desc: atOnceDesc, Payloads: [][]byte{nil}},
+	}
+}
+
+func sampleRecords3() []Record {
+	id := ID{Boot: sampleID.Boot, Seq: 302}
+	return []Record{
+		{Kind: FormatRecord, Tx: ID{Seq: 3}},
+		{Kind: ReservationRecord, Tx: ID{Boot: sampleID.Boot}, Desc: stubDesc, Runs: reservedRun},
+		{Kind: StateRecord, Tx: id, Desc: stubDesc, State: qc.State[Outcome]{Promised: 0x100}},
+		{Kind: DecisionRecord, Tx: id, Desc: atOnceDesc, Verdict: no},
+		keptRecord(id, no, archive.ForGood),
+	}
+}
+
+func messagesUpTo2() []Message { return append(sampleMessages(), sampleMessages2()...) }
+func allMessages() []Message   { return append(messagesUpTo2(), sampleMessages3()...) }
+func allRecords() []Record     { return slices.Concat(sampleRecords(), sampleRecords2(), sampleRecords3()) }

@@ -130,7 +130,8 @@ func (t *tx) voting() bool { return t.isDecider() && !t.fs.Red() && t.lacking(Vo
 func (s Status) waitsFor(t *tx, member int, voting bool) bool {
 	switch {
 	case t.decided():
-		return t.desc.Participates(member) && s.node.evictions.awaited(t, member)
+		owesDone := t.desc.Participates(member) && s.node.evictions.awaited(t, member)
+		return owesDone || s.node.evictions.awaitsAbortLogged(t, member)
 	case voting:
 		return t.desc.Participates(member) && !t.has(member, VotedYes)
 	case t.desc.Rank(member) < 0 || member == t.self:

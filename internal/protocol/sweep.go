@@ -156,6 +156,9 @@ func (s *sweeper) onAnswer(k Key, outcome Outcome) {
 		return
 	}
 	o.asking = false
+	if outcome == Unknown {
+		s.tellDeciders(k.Tx)
+	}
 	age := s.clock.now - o.since
 	// Another cluster may use this database. It ends its branches about as soon
 	// as this one would.
@@ -172,6 +175,20 @@ func (s *sweeper) onAnswer(k Key, outcome Outcome) {
 		o.reported = true
 		const text = "resource %q holds the prepared branch %v of transaction %v, and no reachable node can resolve it"
 		s.alarms.raise(Orphan, k.Tx, fmt.Sprintf(text, s.resource.Name, k, k.Tx))
+	}
+}
+
+// tellDeciders says that a branch is prepared which nobody knows of. Any member
+// that holds the reservation of its ID can then have it decided (rule 16).
+func (s *sweeper) tellDeciders(id ID) {
+	m := Message{Kind: Unclaimed, Tx: id}
+	if !s.cfg.Self.Stateless() {
+		s.gate.post(s.cfg.Self.Log, &m, 0)
+	}
+	for p := range s.roster.Durable {
+		if !p.Suspected && p.Supports(roster.Reservations) {
+			s.gate.post(p.Log, &m, 0)
+		}
 	}
 }
 

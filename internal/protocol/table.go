@@ -23,8 +23,7 @@ type table struct {
 	oldest, newest *tx
 	// doubtFrom is a point in that list before which no record is in doubt.
 	doubtFrom *tx
-
-	fresh  *tx
+	// timers has every record, by when it next needs attention.
 	timers timers
 }
 
@@ -64,7 +63,8 @@ func (s *table) add(t *tx) {
 	if s.shapes[t.desc] == nil {
 		s.shapes[t.desc] = new(shape)
 	}
-	t.entry = tableEntry{shape: s.shapes[t.desc], older: s.newest, wake: t.retry.at, slot: -1}
+	t.entry = tableEntry{shape: s.shapes[t.desc], older: s.newest, wake: t.retry.at}
+	heap.Push(&s.timers, t)
 	if s.newest == nil {
 		s.oldest = t
 	} else {
@@ -72,7 +72,6 @@ func (s *table) add(t *tx) {
 	}
 	s.newest = t
 	s.doubtFrom = cmp.Or(s.doubtFrom, t)
-	s.fresh = cmp.Or(s.fresh, t)
 	s.count++
 	s.undecided++
 	t.entry.shape.count++
@@ -92,12 +91,7 @@ func (s *table) remove(t *tx) {
 	if e.shape.count == 0 {
 		delete(s.shapes, t.desc)
 	}
-	if e.slot >= 0 {
-		heap.Remove(&s.timers, e.slot)
-	}
-	if s.fresh == t {
-		s.fresh = e.newer
-	}
+	heap.Remove(&s.timers, e.slot)
 	if s.doubtFrom == t {
 		s.doubtFrom = e.newer
 	}
@@ -117,34 +111,21 @@ func (s *table) remove(t *tx) {
 	e.removed = true
 }
 
-// earliest returns the record that first needs attention, or nil.
-func (s *table) earliest() *tx {
-	for s.fresh != nil && s.fresh.entry.slot >= 0 {
-		s.fresh = s.fresh.entry.newer
-	}
-	if len(s.timers) > 0 && (s.fresh == nil || s.timers[0].entry.wake < s.fresh.entry.wake) {
-		return s.timers[0]
-	}
-	return s.fresh
-}
+// earliest returns the record that first needs attention. There has to be one.
+func (s *table) earliest() *tx { return s.timers[0] }
 
 // nextWake returns when a record first needs attention.
 func (s *table) nextWake() time.Duration {
-	t := s.earliest()
-	if t == nil {
+	if len(s.timers) == 0 {
 		return never
 	}
-	return t.entry.wake
+	return s.earliest().entry.wake
 }
 
 // move changes when t next needs attention.
 func (s *table) move(t *tx, wake time.Duration) {
 	t.entry.wake = wake
-	if t.entry.slot < 0 {
-		heap.Push(&s.timers, t)
-	} else {
-		heap.Fix(&s.timers, t.entry.slot)
-	}
+	heap.Fix(&s.timers, t.entry.slot)
 }
 
 // settle gives t its decision.

@@ -132,7 +132,7 @@ type participantState struct {
 // decider has one too, and only learns through it.
 type deciderState struct {
 	qc qc.Instance[Outcome]
-	// enlisted says that the descriptor has been forced to the log, for stateless participants.
+	// enlisted says that the descriptor has gone to the log for a stateless member, which is told so.
 	enlisted bool
 	// ballotAt is when it is this node's turn to lead a ballot.
 	ballotAt time.Duration

@@ -45,6 +45,10 @@ func (s *views) of(d *Descriptor) *view {
 			continue
 		}
 		cause := s.failureOf(m)
+		if cause == 0 && d.IsStub() && !s.roster.Trusted(m) {
+			// An origin that died long ago is on no roster, and locks are waiting.
+			cause = failsignal.Suspected
+		}
 		if cause != 0 && v.failure.Cause == 0 {
 			v.failure = failsignal.Failure{Cause: cause, Process: i}
 		}

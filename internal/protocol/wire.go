@@ -54,7 +54,7 @@ func (m *Message) appendTo(b, desc []byte) []byte {
 		b = append(b, byte(m.QC.Kind))
 		b = binary.AppendUvarint(b, uint64(m.QC.Ballot))
 		b = appendAcceptance(b, m.QC.Acceptance)
-	case Floor, appliedRuns, doneRuns:
+	case Floor, appliedRuns, doneRuns, Reserve:
 		b = appendRuns(b, m.Runs)
 	case floorUpdate:
 		b = binary.AppendUvarint(b, m.Since)
@@ -146,6 +146,8 @@ func (d *Decoder) Message(b []byte, m *Message) ([]byte, error) {
 	case Floor, appliedRuns, doneRuns:
 		m.Runs = r.runs()
 		r.require(code == Floor || m.Runs != nil, "a report of nothing")
+	case Reserve:
+		m.Runs = r.runs()
 	case floorUpdate:
 		m.Since = r.uint("position")
 		m.Until = r.uint("position")

@@ -28,7 +28,7 @@ func (n *Node) wireState() {
 	n.roster = &members
 	n.archive = new(archive.Archive)
 	n.txs = newTable()
-	n.ids = new(ids)
+	n.ids = &ids{skip: cfg.SkipIDs}
 	n.alarms = &alarms{raised: sinkOf(&n.work.Alarms)}
 	n.log = &logWriter{cfg: cfg, clock: clock, records: sinkOf(&n.work.Records), flushAt: never}
 	n.gate = &gate{self: cfg.Self.Log, log: n.log, roster: n.roster, messages: sinkOf(&n.work.Messages)}
@@ -51,6 +51,11 @@ func (n *Node) wireSideConcerns() {
 		cfg: cfg, clock: clock, log: n.log, gate: n.gate, roster: n.roster, archive: n.archive,
 		at: never, members: make(map[uint64]*floorProgress),
 	}
+	n.reserver = &reserver{
+		cfg: cfg, clock: clock, gate: n.gate, alarms: n.alarms, roster: n.roster, archive: n.archive, ids: n.ids, floors: n.floors,
+		reviewAt: never, resendAt: never,
+	}
+	n.reservations = &reservations{cfg: cfg, log: n.log, gate: n.gate, archive: n.archive, byBoot: make(map[uint64][]heldReservation)}
 	n.evictions = &evictions{
 		cfg: cfg, clock: clock, log: n.log, gate: n.gate, txs: n.txs, roster: n.roster, archive: n.archive, catalog: n.catalog,
 		names: make(map[uint64]string),
@@ -58,7 +63,7 @@ func (n *Node) wireSideConcerns() {
 	n.rosterSync = &rosterSync{cfg: cfg, clock: clock, log: n.log, gate: n.gate, roster: n.roster, evictions: n.evictions, at: never}
 	n.inquiries = &inquiries{
 		cfg: cfg, clock: clock, log: n.log, gate: n.gate, alarms: n.alarms, txs: n.txs, roster: n.roster, archive: n.archive,
-		ids: n.ids, evictions: n.evictions,
+		ids: n.ids, evictions: n.evictions, reservations: n.reservations,
 		at: never, open: query.New[inquiry](firstNumber),
 	}
 	n.sweepers = &sweepers{parts: sweeperParts{
@@ -71,7 +76,7 @@ func (n *Node) wireSideConcerns() {
 	}
 	n.drainer = &drainer{
 		cfg: cfg, clock: clock, txs: n.txs, roster: n.roster, ids: n.ids,
-		evictions: n.evictions, floors: n.floors, reporter: n.reporter, handoff: n.handoff,
+		evictions: n.evictions, floors: n.floors, reporter: n.reporter, handoff: n.handoff, reserver: n.reserver, reservations: n.reservations,
 	}
 }
 
@@ -79,10 +84,10 @@ func (n *Node) wireSideConcerns() {
 // all, and what restores them from the log.
 func (n *Node) wireRoles() {
 	cfg, clock := n.cfg, n.clock
-	planner := &planner{cfg: cfg, alarms: n.alarms, roster: n.roster, catalog: n.catalog, watch: sinkOf(&n.work.Watch)}
+	planner := &planner{cfg: cfg, alarms: n.alarms, roster: n.roster, catalog: n.catalog, reserver: n.reserver, watch: sinkOf(&n.work.Watch)}
 	n.submitter = &submitter{
-		clock: clock, gate: n.gate, txs: n.txs, roster: n.roster, ids: n.ids, planner: planner, notices: sinkOf(&n.work.Notices),
-		spares: spareTimer{least: cfg.Patience / 2, most: cfg.Retry},
+		clock: clock, gate: n.gate, txs: n.txs, roster: n.roster, ids: n.ids, planner: planner, reserver: n.reserver,
+		notices: sinkOf(&n.work.Notices), spares: spareTimer{least: cfg.Patience / 2, most: cfg.Retry},
 	}
 	participant := &participant{
 		cfg: cfg, clock: clock, log: n.log, gate: n.gate, catalog: n.catalog, reporter: n.reporter, calls: sinkOf(&n.work.Calls),
@@ -104,12 +109,12 @@ func (n *Node) wireRoles() {
 	}
 	n.driver = &driver{
 		cfg: cfg, clock: clock, alarms: n.alarms, txs: n.txs, roster: n.roster, archive: n.archive, catalog: n.catalog,
-		views: &views{cfg: cfg, gate: n.gate, roster: n.roster, evictions: n.evictions}, slowWatch: n.slowWatch,
+		views: &views{cfg: cfg, gate: n.gate, roster: n.roster, evictions: n.evictions}, slowWatch: n.slowWatch, reservations: n.reservations,
 		submitter: n.submitter, participant: participant, decider: decider, learner: learner, retrier: n.retrier, forgetter: forgetter,
 	}
 	n.recovery = &recovery{
 		cfg: cfg, clock: clock, log: n.log, txs: n.txs, roster: n.roster, archive: n.archive, catalog: n.catalog,
-		evictions: n.evictions, floors: n.floors,
+		evictions: n.evictions, floors: n.floors, reservations: n.reservations,
 		participant: participant, decider: decider, learner: learner, forgetter: forgetter, driver: n.driver,
 	}
 }
@@ -119,7 +124,7 @@ func (n *Node) wireOverseers() {
 	n.peers = &peers{
 		cfg: n.cfg, clock: n.clock, log: n.log, alarms: n.alarms, txs: n.txs, roster: n.roster,
 		evictions: n.evictions, floors: n.floors, inquiries: n.inquiries, rosterSync: n.rosterSync, sweepers: n.sweepers,
-		driver: n.driver, counts: n.counts, changes: sinkOf(&n.work.Roster), watch: sinkOf(&n.work.Watch),
+		reserver: n.reserver, driver: n.driver, counts: n.counts, changes: sinkOf(&n.work.Roster), watch: sinkOf(&n.work.Watch),
 	}
 	n.forcer = &forcer{
 		cfg: n.cfg, log: n.log, gate: n.gate, txs: n.txs, roster: n.roster,

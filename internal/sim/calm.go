@@ -13,7 +13,7 @@ func (w *world) calm() {
 	w.banish()
 	w.restoreResources()
 	for _, h := range w.hosts {
-		if h.old || h.boot != nil && h.boot.draining {
+		if h.wire < latestWire || h.boot != nil && h.boot.draining {
 			w.upgrade(h)
 		}
 	}
@@ -150,8 +150,8 @@ func (w *world) checkMissed(b *boot, tx *history) {
 }
 
 // checkAdopted requires that no stateless participant's branch is left prepared
-// while a replica of its database is up. One that landed late, or in a database
-// that shares its name, may wait for the next sweep.
+// while a replica of its database is up. One that landed late, is in a database
+// that shares its name, or was prepared before its deciders heard of it, may wait for the next sweep.
 func (w *world) checkAdopted(tx *history) {
 	for i, s := range tx.desc.Branches {
 		m := tx.desc.Members[s.Member]
@@ -161,7 +161,8 @@ func (w *world) checkAdopted(tx *history) {
 		db := w.hosts[hostOf(m.Log)].resources[1].store
 		br := db.branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i})
 		served := slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.bare && h.resources[1].store == db })
-		if br.held && served && !br.late && !w.misnamed {
+		unheardOf := tx.desc.PreparesAtOnce() && !tx.majority(func(_ int, d protocol.Member) bool { return tx.disk(d.Log).enlisted })
+		if br.held && served && !br.late && !w.misnamed && !unheardOf {
 			w.violate("adoption", "%v is still prepared", br.key)
 		}
 	}
@@ -185,7 +186,7 @@ func (w *world) checkNothingLeft(evicted bool) {
 		}
 		for _, s := range h.boot.core.Status().Transactions(maxSteps) {
 			tx := w.history(s.Tx)
-			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.canReport(tx.desc.Members[i]) })
+			awaitsLost := len(s.Awaited) > 0 && !slices.ContainsFunc(s.Awaited, func(i int) bool { return w.canReport(s.Desc.Members[i]) })
 			switch {
 			case !s.Verdict.Outcome.Final() && tx.blocked:
 				w.stats.Blocked++
@@ -248,6 +249,9 @@ func (w *world) checkLocksFreed() {
 				}
 				if owner := w.holder(br.key.Log); owner != nil && owner != h.boot {
 					continue
+				}
+				if w.mustBeEnded(w.history(br.key.Tx)) {
+					w.violate("orphan", "%s still holds the locks of %v, which its deciders could end", h.name, br.key)
 				}
 				if br.key.Log == h.boot.self.Log && w.retention == forever && !w.evicted || !slices.Contains(h.boot.core.Status().Resource(r.name).Orphans, br.key) {
 					w.violate("orphan", "%s still holds the locks of %v", h.name, br.key)

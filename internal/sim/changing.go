@@ -23,7 +23,7 @@ func (w *world) startingResources(h *host, all []protocol.Resource) (first []pro
 	h.configured = all
 	for _, config := range all {
 		r := h.resource(config.Name)
-		if w.changing && !w.over && !h.old && w.chance(0.3) {
+		if w.changing && !w.over && !h.old() && w.chance(0.3) {
 			r.presence = absent
 			w.later(func() { w.addResource(h, config.Name) })
 			continue
@@ -51,7 +51,7 @@ func (w *world) addResource(h *host, name string) {
 // removeResource removes one of a host's resources, and adds it again later.
 func (w *world) removeResource(h *host) {
 	b := h.boot
-	if b == nil || h.old {
+	if b == nil || h.old() {
 		return
 	}
 	r := h.resource(h.configured[w.rng.IntN(len(h.configured))].Name)

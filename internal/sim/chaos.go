@@ -29,6 +29,7 @@ type weather struct {
 	faults      int
 	retention   time.Duration
 	backlog     int
+	runLength   uint64        // of reservations, or 0 if there are none
 	fastest     time.Duration // of the clocks
 	checkpoints float64       // the chance of one after a write
 	blind       bool          // crashes and starts go unnoticed, unless a script says
@@ -75,7 +76,9 @@ func (w *world) populate() {
 	w.mixed = w.chance(0.05)
 	for range size {
 		h := w.addHost()
-		h.old = w.mixed && w.chance(0.5)
+		if w.mixed && w.chance(0.5) {
+			h.wire = 1
+		}
 		if h.oneWrite = w.chance(oneWrite); w.chance(skew) {
 			h.speed, w.fastest = 3, 3
 		}
@@ -83,7 +86,19 @@ func (w *world) populate() {
 	if !w.mixed && w.chance(0.4) {
 		w.addReplicas(min(1+w.rng.IntN(5), maxHosts-size))
 	}
+	if len(w.hosts) > size && w.chance(0.7) {
+		w.runLength = 2 << w.rng.IntN(6)
+		released := w.sometimes(1) * w.sometimes(1)
+		for _, h := range w.hosts {
+			if w.chance(released) {
+				h.wire = 2
+			}
+		}
+	}
 	w.assemble()
+	if w.runLength > 0 && w.chance(0.9) {
+		w.warmUp()
+	}
 }
 
 // addReplicas adds stateless hosts. Most share one database with every other
@@ -175,13 +190,18 @@ func (w *world) storm() {
 func (w *world) anyHost() *host { return w.hosts[w.rng.IntN(len(w.hosts))] }
 
 func (w *world) transact(fine bool) {
-	b := w.anyHost().boot
+	pick := w.anyHost
+	amongReplicas := w.runLength > 0 && w.chance(0.8)
+	if amongReplicas {
+		pick = w.anyReplica
+	}
+	b := pick().boot
 	if b == nil || b.draining || b.thaw > w.now {
 		return
 	}
 	seats := make([]protocol.Branch, 1+w.rng.IntN(min(len(w.hosts)+1, 6)))
 	for i := range seats {
-		h := w.anyHost()
+		h := pick()
 		seats[i] = protocol.Branch{Node: h.name, Resource: h.resources[w.rng.IntN(2)].name}
 		if h.stateless {
 			seats[i].Resource = "db"
@@ -194,8 +214,14 @@ func (w *world) transact(fine bool) {
 		}
 	}
 	tx, end := w.begin(b, seats), w.submit
-	if !fine && w.chance(0.05) {
+	switch {
+	case w.chance(0.03):
+		end = w.commitInOnePhase
+	case fine:
+	case w.chance(0.05):
 		end = w.withdraw
+	case amongReplicas && w.chance(0.3):
+		end = w.submitUnheard
 	}
 	// Until then it is an exception to the floor.
 	w.after(w.lag(1, w.slowResource), b, func() { end(tx) })
@@ -270,10 +296,14 @@ func (w *world) partition(h *host) {
 	}
 	w.noticeLater(h)
 	w.later(func() {
-		w.logf("the network heals")
-		w.cut = [maxHosts][maxHosts]bool{}
+		w.heal()
 		w.noticeLater(h)
 	})
+}
+
+func (w *world) heal() {
+	w.logf("the network heals")
+	w.cut = [maxHosts][maxHosts]bool{}
 }
 
 func (w *world) query(h *host) {

@@ -79,6 +79,9 @@ func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
 }
 
 func (w *world) checkRecord(b *boot, r *protocol.Record) {
+	if r.Kind != protocol.ReservationRecord && r.Desc != nil && r.Desc.IsStub() {
+		w.checkStub(b, w.history(r.Tx))
+	}
 	switch r.Kind {
 	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord, protocol.AdoptedRecord:
 		w.checkOutcome(b.name, w.history(r.Tx), r.Verdict)
@@ -90,6 +93,10 @@ func (w *world) checkRecord(b *boot, r *protocol.Record) {
 		tx, a := w.history(r.Tx), r.State.Accepted
 		if seat := tx.seat(b.self.Log); tx.desc.Rank(seat) < 0 {
 			w.violate("Σ", "%s acts as a decider of %v, and is none", b.name, tx.id)
+		}
+		before := tx.disk(b.self.Log).state
+		if r.State.Promised < before.Promised || before.Accepted.Valid && !a.Valid {
+			w.violate("durability", "%s has forgotten what it promised or accepted for %v", b.name, tx.id)
 		}
 		if tx.volatile(b, a) {
 			w.noteAcceptance(tx, b.self.Log, a)
@@ -115,10 +122,18 @@ func (w *world) checkMessage(b *boot, e *protocol.Envelope) {
 			w.lastSend = w.now
 		}
 		return
+	case protocol.Reserve:
+		w.checkReserve(b, &e.Message)
+		w.lastSend = w.now
+		return
+	case protocol.Reserved:
+		w.checkReserved(b, &e.Message)
+		return
 	case protocol.Floor, protocol.Behind, protocol.Evictions, protocol.EvictionsAck, protocol.Handoff, protocol.HandoffAck,
 		protocol.Seek, protocol.Found:
 		if e.Kind == protocol.Floor {
 			w.checkEndings(b, e.Tx.Boot, e.Endings)
+			w.checkAbortsLogged(b, e.Runs)
 		}
 		w.lastSend = w.now
 		return
@@ -183,12 +198,12 @@ func (w *world) checkNotice(b *boot, n protocol.Notice) {
 	if n.Verdict.Outcome.Final() && n.Verdict.Outcome != b.core.Status().Known(tx.id) && w.retention == forever {
 		w.violate("caller", "%s tells an outcome of %v that it has not decided", b.name, tx.id)
 	}
-	if !n.Verdict.Outcome.Final() && w.retention == forever && !w.evicted {
+	if !n.Verdict.Outcome.Final() && w.retention == forever && !w.evicted && !tx.onePhase {
 		w.violate("caller", "%s leaves %v in doubt for good", b.name, tx.id)
 	}
 	w.checkOutcome("the caller at "+b.name, tx, n.Verdict)
 	tx.told = n.Stage
-	if tx.outcome != protocol.Committed || n.Stage != protocol.StageSettled && n.Stage != protocol.StageApplied {
+	if tx.onePhase || tx.outcome != protocol.Committed || n.Stage != protocol.StageSettled && n.Stage != protocol.StageApplied {
 		return
 	}
 	for i, s := range tx.desc.Branches {

@@ -14,6 +14,14 @@ var (
 )
 
 func describeMessage(m *protocol.Message) string {
+	text := describeContent(m)
+	if m.Desc != nil && m.Desc.IsStub() {
+		text += " (stub)"
+	}
+	return text
+}
+
+func describeContent(m *protocol.Message) string {
 	switch m.Kind {
 	case protocol.Consensus:
 		return fmt.Sprintf("%s %v ballot %x, %s", consensusNames[m.QC.Kind], m.Tx, m.QC.Ballot, describeAcceptance(m.QC.Acceptance))
@@ -21,7 +29,7 @@ func describeMessage(m *protocol.Message) string {
 		return fmt.Sprintf("%v %v %s", m.Kind, m.Tx, outcomeNames[m.Verdict.Outcome])
 	case protocol.Floor:
 		return fmt.Sprintf("%v %x %v %v", m.Kind, m.Tx.Boot, m.Runs, m.Endings)
-	case protocol.Applied, protocol.Done:
+	case protocol.Applied, protocol.Done, protocol.Reserve:
 		return fmt.Sprintf("%v %v %v", m.Kind, m.Tx, m.Runs)
 	case protocol.Evictions, protocol.EvictionsAck:
 		return fmt.Sprintf("%v %d", m.Kind, m.Count)
@@ -65,5 +73,5 @@ func describeDescriptor(d *protocol.Descriptor) string {
 	for _, m := range d.Members {
 		names = append(names, fmt.Sprintf("%s(%x)", m.Name, m.Boot))
 	}
-	return fmt.Sprintf("members %s; %d deciders; one-write: %t", strings.Join(names, " "), d.Deciders, d.OneWrite)
+	return fmt.Sprintf("members %s; %d deciders; one-write: %t; at once: %t", strings.Join(names, " "), d.Deciders, d.OneWrite, d.PreparesAtOnce())
 }

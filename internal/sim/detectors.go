@@ -14,6 +14,8 @@ type watched struct {
 	since   time.Duration // on its clock
 	failure failsignal.Failure
 	mode    psi.Mode
+	// stub says that the record is one, and wasStub that it ever was.
+	stub, wasStub bool
 }
 
 // checkDetectors holds a boot's FS and Ψ to their definitions, after each step.
@@ -32,9 +34,19 @@ func (w *world) checkDetectors(b *boot) {
 		if known.Final() && tx.outcome == 0 {
 			w.checkOutcome(b.name, tx, verdictAt(b, tx))
 		}
+		last.stub = w.runLength > 0 && isStubAt(b, tx)
+		last.wasStub = last.wasStub || last.stub
+		if last.wasStub && known.Final() {
+			continue // The record may have been dropped, and opened again from its outcome.
+		}
 		w.checkFS(b, tx, last, fs.Failure(), known.Final())
 		w.checkPsi(b, tx, last, detector.Mode())
 	}
+}
+
+func isStubAt(b *boot, tx *history) bool {
+	s, _ := b.core.Status().Transaction(tx.id)
+	return s.Desc.IsStub()
 }
 
 func verdictAt(b *boot, tx *history) protocol.Verdict {
@@ -51,7 +63,9 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 			w.violate("FS", "the signal of %v at %s has changed since it turned red", tx.id, b.name)
 		}
 	case f.Cause != 0:
-		if m := tx.desc.Members[f.Process]; w.unmet(b, m) {
+		m := tx.desc.Members[f.Process]
+		unseenByStub := last.wasStub && (b.view[hostOf(m.Log)].Member != m || w.faded(b, m))
+		if w.unmet(b, m) || unseenByStub {
 			w.hosts[hostOf(m.Log)].suspected = true
 		}
 		if f.Cause == failsignal.Deadline && !late ||
@@ -65,7 +79,7 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 		w.violate("FS", "the signal of %v at %s is green past its deadline", tx.id, b.name)
 	default:
 		for i, m := range tx.desc.Members {
-			if p := b.view[hostOf(m.Log)]; p.Member == m && p.Suspected && !w.faded(b, m) && (i == 0 || tx.desc.Participates(i)) && !w.replaced(m) {
+			if p := b.view[hostOf(m.Log)]; p.Member == m && p.Suspected && !w.faded(b, m) && (i == 0 || tx.desc.Participates(i) && !last.stub) && !w.replaced(m) {
 				w.violate("FS", "the signal of %v at %s is green though it suspects %s", tx.id, b.name, m.Name)
 			}
 		}

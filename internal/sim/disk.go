@@ -17,6 +17,8 @@ type entry struct {
 	encoded    [][]byte
 	checkpoint bool
 	record     protocol.Record
+	// described lists the transactions whose descriptors a checkpoint holds.
+	described []protocol.ID
 }
 
 func (w *world) append(b *boot, r *protocol.Record) {
@@ -50,7 +52,12 @@ func (w *world) flush(b *boot) {
 func (w *world) checkpoint(b *boot) {
 	w.logf("%s checkpoints", b.name)
 	e := entry{checkpoint: true}
-	b.core.Checkpoint(func(r *protocol.Record) { e.encoded = append(e.encoded, r.AppendTo(nil)) })
+	b.core.Checkpoint(func(r *protocol.Record) {
+		e.encoded = append(e.encoded, r.AppendTo(nil))
+		if r.Desc != nil && !r.Desc.IsStub() {
+			e.described = append(e.described, r.Tx)
+		}
+	})
 	b.disk.unsynced = append(b.disk.unsynced, e)
 	w.flush(b)
 }
@@ -61,6 +68,9 @@ func (w *world) store(d *disk, count int) {
 		e := &d.unsynced[i]
 		if e.checkpoint {
 			d.stored = nil
+			for _, id := range e.described {
+				w.history(id).disk(d.self.Log).enlisted = true
+			}
 		} else {
 			d.synced++
 			w.noteDurable(d.self.Log, &e.record)

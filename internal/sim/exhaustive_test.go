@@ -13,7 +13,7 @@ import (
 var (
 	ballots = flag.Int("ballots", 1, "how many ballots the exhaustive search allows after round 0")
 	layouts = flag.String("layouts", "abc:a:b,aBC:B:B",
-		"the clusters that it tries, each as nodes:origin:participants[:one-write][:wide]; a capital is a stateless member, and an idle one is a sibling")
+		"the clusters that it tries, each as nodes:origin:participants[:one-write][:wide][:reserved][:no-restart][:origin-dies]; a capital is a stateless member, and an idle one is a sibling")
 )
 
 // TestExhaustive tries every order of events for one transaction, with one
@@ -22,6 +22,14 @@ var (
 // any stateless members. A node that is forcing a write takes no input until that
 // ends, or it crashes. A sibling has a suspicion of its own, and its listings may
 // show or miss any branch that has been asked for.
+//
+// With "reserved", all deciders but the last hold the ID's reservation, and
+// participants prepare at once. From then on any decider may hear, at any time,
+// that a branch is unclaimed, and so lead a ballot on the ID alone.
+//
+// Two options make a layout small enough to search. "no-restart" leaves the restart
+// out. With "origin-dies", only a decider suspects, and only the origin, and a
+// sibling learns the outcome only by being asked to adopt.
 func TestExhaustive(t *testing.T) {
 	for layout := range strings.SplitSeq(*layouts, ",") {
 		t.Run(layout, func(t *testing.T) {
@@ -36,6 +44,9 @@ func TestExhaustive(t *testing.T) {
 			if s.sibling >= 0 && (s.adoptions[protocol.Committed] == 0 || s.adoptions[protocol.Aborted] == 0) {
 				t.Errorf("want the sibling to apply each outcome somewhere, got %v", s.adoptions)
 			}
+			if s.reserved && s.stubBallots == 0 {
+				t.Error("no state has a ballot that was led on the ID alone")
+			}
 			t.Logf("%s: %d states of the cluster, %d of single nodes", layout, len(s.states), len(s.locals))
 		})
 	}
@@ -45,6 +56,9 @@ func newSearch(layout string) *search {
 	parts := strings.Split(layout, ":")
 	s := &search{nodes: parts[0], origin: strings.Index(parts[0], parts[1]), sibling: -1}
 	s.oneWrite, s.wide = slices.Contains(parts, "one-write"), slices.Contains(parts, "wide")
+	s.reserved = slices.Contains(parts, "reserved")
+	s.originDies = slices.Contains(parts, "origin-dies")
+	s.restarts = !slices.Contains(parts, "no-restart")
 	for i, name := range s.nodes {
 		switch m := s.member(i); {
 		case strings.ContainsRune(parts[2], name):
@@ -68,17 +82,26 @@ func (s *search) member(i int) protocol.Member {
 	return m
 }
 
-func (s *search) tx() protocol.ID { return protocol.ID{Boot: s.member(s.origin).Boot, Seq: 1} }
+// tx returns the transaction that is searched. An origin reserves only after its first.
+func (s *search) tx() protocol.ID {
+	id := protocol.ID{Boot: s.member(s.origin).Boot, Seq: 1}
+	if s.reserved {
+		id.Seq = 2
+	}
+	return id
+}
 
 // holder returns the node that has a branch.
 func (s *search) holder(branch int) int { return strings.Index(s.nodes, s.branches[branch].Node) }
 
 type search struct {
-	nodes                     string
-	deciders, origin, sibling int
-	branches                  []protocol.Branch
-	oneWrite, wide            bool
-	decoder                   protocol.Decoder
+	nodes                          string
+	deciders, origin, sibling      int
+	branches                       []protocol.Branch
+	oneWrite, wide                 bool
+	reserved, restarts, originDies bool
+	reservation                    string // the record that holds it
+	decoder                        protocol.Decoder
 
 	messages []message
 	locals   []*local
@@ -87,6 +110,7 @@ type search struct {
 	states          []state
 	at              int // the state in hand
 	commits, aborts int
+	stubBallots     int                       // states in which one has been led
 	adoptions       [protocol.Aborted + 1]int // states, by what the sibling has applied
 }
 
@@ -149,6 +173,7 @@ func (s *search) local(node int, inputs []input) *local {
 func (s *search) run() {
 	s.known = make(map[string]*local)
 	s.states = make([]state, 1)
+	s.local(s.origin, nil) // It makes any reservation, which the others start with.
 	for node := range s.nodes {
 		s.states[0][node] = s.local(node, nil)
 	}
@@ -175,8 +200,10 @@ func (s *search) explore(now state, node int, found func(state)) {
 		if l.next[in] == nil {
 			l.next[in] = s.local(node, append(slices.Clip(l.inputs), in))
 		}
-		next, after := now, l.next[in]
-		switch next[node] = after; {
+		after := l.next[in]
+		next := now
+		next[node] = after
+		switch {
 		case after.visit == s.at+1, after.led > l.led && next.count(func(l *local) int { return l.led }) > *ballots:
 		case len(after.sent) > len(l.sent), len(after.accepted) > len(l.accepted), after.decided && !l.decided,
 			after.asked != l.asked, after.applied != l.applied:
@@ -193,7 +220,7 @@ func (s *search) moves(now state, node int, move func(input)) {
 	if l.dirty {
 		move(input{kind: syncDisk})
 	}
-	if node < s.deciders && now.having(func(l *local) bool { return l.crashed }) == 0 {
+	if s.restarts && node < s.deciders && now.having(func(l *local) bool { return l.crashed }) == 0 {
 		move(input{kind: crashNode})
 	}
 	if l.flushing || l.decided && s.sibling < 0 {
@@ -201,6 +228,9 @@ func (s *search) moves(now state, node int, move func(input)) {
 	}
 	if l.timed {
 		move(input{kind: tick})
+	}
+	if s.reserved && node < s.deciders && now.having(func(o *local) bool { return o.asked }) > 0 {
+		move(input{kind: unclaimed})
 	}
 	if l.preparing {
 		move(input{kind: prepared})
@@ -220,7 +250,11 @@ func (s *search) moves(now state, node int, move func(input)) {
 				move(input{deliver, id})
 			}
 		}
-		if other != node && other != s.sibling && maySuspect {
+		suspectable := other != node && other != s.sibling
+		if s.originDies {
+			suspectable = suspectable && other == s.origin && node != s.sibling
+		}
+		if suspectable && maySuspect {
 			move(input{suspect, other})
 		}
 	}
@@ -237,7 +271,10 @@ func (s *search) check(now state) {
 		}
 		committed, aborted = committed || l.committed, aborted || l.aborted
 		failure = failure || l.crashed || l.suspects
-		if l.asked && 2*now.having(func(o *local) bool { return o.enlisted }) <= s.deciders {
+		if l.ledStub {
+			s.stubBallots++
+		}
+		if l.asked && !s.reserved && 2*now.having(func(o *local) bool { return o.enlisted }) <= s.deciders {
 			panic(&Violation{"enlisting", "a branch is prepared that no majority has on disk"})
 		}
 		s.adoptions[l.applied]++
@@ -273,7 +310,7 @@ func (s *search) story() string {
 			case list:
 				fmt.Fprintf(&b, "  lists branch %d\n", in.arg)
 			default:
-				fmt.Fprintf(&b, "  %s\n", [...]string{syncDisk: "syncs", crashNode: "restarts", tick: "times out", prepared: "has prepared"}[in.kind])
+				fmt.Fprintf(&b, "  %s\n", [...]string{syncDisk: "syncs", crashNode: "restarts", tick: "times out", prepared: "has prepared", unclaimed: "hears of an unclaimed branch"}[in.kind])
 			}
 		}
 	}

@@ -114,6 +114,30 @@ var flaws = []flaw{
 	{"nobody adopts", core + "adoptions.go", "range min(len(all), adoptersAsked) {", "range min(len(all), adoptersAsked) {\nif FLAWED { break }", "forgetting|adoption|termination"},
 	{"an adopted outcome is not kept", core + "forget.go", "t.mayBeAdopted(f.roster) {", "t.mayBeAdopted(f.roster) && !FLAWED {", "lost outcome"},
 
+	// Reserved runs.
+	{"rule 14: an ID that waits for its deciders gets others", core + "plan.go", "	if r == nil {\n", "if r == nil || FLAWED && !p.reserver.allowsAtOnce(r, &p.draft) {\n", "one list"},
+	{"rule 14: a run binds only once it is confirmed", core + "plan.go", "	r := p.reserver.find(id)\n", "r := p.reserver.find(id)\nif FLAWED && r != nil && !r.confirmed() { r = nil }\n", "one list"},
+	{"rule 14: a run takes in what is submitted", core + "reserve.go", "	first := max(s.reserved, s.submitted) + 1\n", "first := max(s.reserved, s.submitted) + 1\nif FLAWED { first = s.reserved + 1 }\n", "one list"},
+	{"rule 15: a run is used before it is confirmed", core + "reserve.go", "	if !r.confirmed() {\n", "if !r.confirmed() && !FLAWED {\n", "enlisting"},
+	{"rule 15: a decider confirms before its disk", core + "stub.go", "		s.add(r, s.log.write(r.toRecord(), forced))\n", "s.add(r, s.log.write(r.toRecord(), forced))\nif FLAWED { s.find(first).record = 0 }\n", "durability|enlisting"},
+	{"rule 15: an old sibling is ignored", core + "reserve.go", "return !slices.ContainsFunc(s.oldSweepers,", "return FLAWED || !slices.ContainsFunc(s.oldSweepers,", "old sibling"},
+	{"rule 15: branches are prepared for deciders that are down", core + "plan.go", "	if !d.isMajority(live) {\n", "if FLAWED && !d.isMajority(live) { d.form = atOnceForm; return nil }\nif !d.isMajority(live) {\n", "stranding"},
+	{"rule 16: a stub proposes Commit", core + "decide.go", "	if awaited < 0 &&", "if FLAWED && awaited < 0 && t.desc.IsStub() { t.asDecider.qc.Propose(Committed, &d.out) }\nif awaited < 0 &&", "commit validity"},
+	{"rule 16: the descriptor undoes a stub's promise", core + "stub.go", "	t.asDecider = stub.asDecider\n", "if !FLAWED { t.asDecider = stub.asDecider }\n", "durability"},
+	{"rule 16: a checkpoint drops a stub's promise", core + "checkpoint.go", "	case t.asDecider.forcing != nil:\n", "case FLAWED && t.desc.IsStub():\ncase t.asDecider.forcing != nil:\n", "durability"},
+	{"rule 16: a tombstone promises", core + "driver.go", "			d.forgetter.onLate(from, m)\n", "if FLAWED && m.Desc != nil && m.Desc.IsStub() && m.Desc.opensAt(d.cfg.Self.Log) { t = d.open(m.Tx, m.Desc); d.decider.onConsensus(t, t.desc.index(from.Log), m.QC); d.txs.remove(t); return }\nd.forgetter.onLate(from, m)\n", "durability"},
+	{"rule 16: a question opens a stub", core + "node.go", "		n.inquiries.onQuestion(from, m)\n", "if FLAWED { n.driver.onUnclaimed(m.Tx) }\nn.inquiries.onQuestion(from, m)\n", "stub"},
+	{"rule 16: a stub's Abort expires", core + "stub.go", "	f.evictions.keepFor(archive.ForGood, t.id, t.verdict)\n", "if !FLAWED { f.evictions.keepFor(archive.ForGood, t.id, t.verdict) }\n", "script"},
+	{"rule 16: a stub's Abort is not recalled", core + "driver.go", "if t.desc.stateless && t.isDecider() {", "if t.desc.stateless && t.isDecider() && !FLAWED {", "durability"},
+	{"rule 17: an origin buries an Abort that is not logged", core + "reserve.go", "	return !t.desc.isMajority(logged)\n", "return !t.desc.isMajority(logged) && !FLAWED\n", "bare tombstone"},
+	{"a sweep tells no decider", core + "sweep.go", "	if outcome == Unknown {\n", "if outcome == Unknown && !FLAWED {\n", "orphan"},
+	{"only holders of the reservation take part", core + "driver.go", "		t = d.open(m.Tx, m.Desc)\n", "if FLAWED && m.Desc.IsStub() && d.reservations.stubOf(m.Tx) == nil { return }\nt = d.open(m.Tx, m.Desc)\n", "script"},
+	{"a checkpoint drops reservations", core + "checkpoint.go", "	r.reservations.checkpoint(emit)\n", "if !FLAWED { r.reservations.checkpoint(emit) }\n", "orphan"},
+	{"an undecided stub hides its branch", core + "inquiries.go", "		s.addStub(m, t.desc)\n", "s.addStub(m, t.desc)\nif FLAWED { m.Verdict.Outcome = Pending }\n", "script"},
+	{"a stub holds up a drain", core + "drain.go", "	case t.desc.IsStub():\n", "case t.desc.IsStub() && !FLAWED:\n", "script"},
+	{"an orphan is forced beside a majority", core + "force.go", "case noRecord && r.stub != nil &&", "case !FLAWED && noRecord && r.stub != nil &&", "script"},
+	{"abandoned IDs are not buried", core + "reserve.go", "	if anySkipped {\n", "if anySkipped && !FLAWED {\n", "script"},
+
 	// Leaving.
 	{"a drain hands nothing on", core + "handoff.go", "case len(h.chunks) == 0,", "case FLAWED, len(h.chunks) == 0,", "lost outcome"},
 	{"one that has left keeps its seat", core + "roster/choose.go", "case e.absent != 0:", "case e.absent != 0 && FLAWED:\nreturn staying\ncase e.absent != 0:", "seats"},
@@ -125,17 +149,30 @@ var flaws = []flaw{
 
 // scripted names the script that has to catch a flaw which the seeds reach only rarely.
 var scripted = map[string]string{
-	"one that has left keeps its seat": "departed-member-gives-way",
+	"one that has left keeps its seat":                "departed-member-gives-way",
+	"rule 16: the descriptor undoes a stub's promise": "stub-promise-outlives-a-checkpoint",
+	"rule 16: a checkpoint drops a stub's promise":    "stub-promise-outlives-a-checkpoint",
+	"rule 16: a tombstone promises":                   "tombstone-is-no-promise",
+	"rule 16: a stub's Abort expires":                 "stub-abort-is-kept-for-good",
+	"rule 16: a stub's Abort is not recalled":         "stub-abort-is-kept-for-good",
+	"only holders of the reservation take part":       "unheard-branch-is-ended-on-its-id",
+	"an undecided stub hides its branch":              "undecided-stub",
+	"a stub holds up a drain":                         "undecided-stub",
+	"an orphan is forced beside a majority":           "undecided-stub",
+	"abandoned IDs are not buried":                    "reservations-go-with-their-origin",
 }
 
 // headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.
 var headStarts = map[string]int{
-	"the dead draw traffic":    4024,
-	"a drain hands nothing on": 2535,
+	"the dead draw traffic":            4051,
+	"a drain hands nothing on":         4454,
+	"a checkpoint drops reservations":  939,
+	"rule 16: a question opens a stub": 1001,
 }
 
 // searched are the flaws that the exhaustive search has to find too.
 var searched = map[string]struct{ layout, caught string }{
+	"rule 16: the descriptor undoes a stub's promise":   {"abcD:D:D:reserved:no-restart:origin-dies", "agreement"},
 	"rule 5: round 0 after a promise":                   {"abc:a:ab", "agreement"},
 	"one-write: none for maybe":                         {"abc:a:ab:one-write", "agreement"},
 	"rule 10: a decider answers before its disk":        {"abcD:D:D", "enlisting"},
@@ -145,6 +182,9 @@ var searched = map[string]struct{ layout, caught string }{
 }
 
 func TestFlaws(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it builds the simulator again")
+	}
 	binary := buildFlawed(t)
 	run := func(flaw, test string, first, seeds int, flags ...string) (string, error) {
 		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout", "2m", "-test.run", test, "-seed", fmt.Sprint(first), "-seeds", fmt.Sprint(seeds))
@@ -152,6 +192,16 @@ func TestFlaws(t *testing.T) {
 		cmd.Env = append(os.Environ(), theEnv+"="+flaw, "GOMAXPROCS=1")
 		out, err := cmd.CombinedOutput()
 		return string(out), err
+	}
+	search := func(t *testing.T, flaw string) {
+		s, ok := searched[flaw]
+		if !ok {
+			return
+		}
+		out, _ := run(flaw, "TestExhaustive", 1, 0, "-layouts", s.layout)
+		if !regexp.MustCompile("the search found (" + s.caught + ")").MatchString(out) {
+			t.Fatalf("want the search to find a violation of %s, got:\n%s", s.caught, out)
+		}
 	}
 	if out, err := run("", "TestSeeds", 1, 300); err != nil {
 		t.Fatalf("the overlay fails with no flaw chosen: %v\n%s", err, out)
@@ -175,6 +225,7 @@ func TestFlaws(t *testing.T) {
 				if !regexp.MustCompile(`\.txt:\d+: (` + f.caught + `): `).MatchString(out) {
 					t.Fatalf("want the script to find a violation of %s, got:\n%s", f.caught, out)
 				}
+				search(t, f.name)
 				return
 			}
 			// A flaw may break other properties on its way to the one that it threatens.
@@ -190,12 +241,7 @@ func TestFlaws(t *testing.T) {
 				}
 				first = must(strconv.Atoi(report[1])) + 1
 			}
-			if s, ok := searched[f.name]; ok {
-				out, _ := run(f.name, "TestExhaustive", 1, 0, "-layouts", s.layout)
-				if !regexp.MustCompile("the search found (" + s.caught + ")").MatchString(out) {
-					t.Fatalf("want the search to find a violation of %s, got:\n%s", s.caught, out)
-				}
-			}
+			search(t, f.name)
 		})
 	}
 }

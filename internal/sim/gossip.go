@@ -246,7 +246,7 @@ func (g *gossip) tellVerdict(b, subject *boot) protocol.Peer {
 	last := d.holders[subject.self.Name]
 	same := last.Member == subject.self
 	p := protocol.Peer{
-		Member: subject.self, Wire: min(subject.wire, b.wire), Offers: subject.offers,
+		Member: subject.self, Wire: min(subject.speaks, b.speaks), Offers: subject.offers,
 		Suspected: !state.Trusted(), Left: state == liveness.Left || same && last.Left,
 	}
 	p.Leaving = p.Left || subject.draining && !p.Suspected

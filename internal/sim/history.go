@@ -19,16 +19,18 @@ type history struct {
 	refusers [maxHosts]bool // hosts whose resources will refuse it
 	desc     *protocol.Descriptor
 
-	withdrawn  bool
-	refused    bool              // a resource has
-	relieved   []*boot           // that have forgotten it on an adopter's word
-	forced     bool              // an operator has
-	outcome    protocol.Outcome  // the first that anyone held
-	told       protocol.Stage    // to its caller
-	mode       psi.Mode          // of the first Ψ to switch
-	handedOn   time.Duration     // when a member that knew the outcome last drained
-	stayedWith []protocol.Member // the boots that knew the outcome, and drained with no heir
-	blocked    bool              // the protocol does not promise to end it now
+	withdrawn     bool
+	onePhase      bool              // its one database has committed it, with no protocol
+	prepareCalled bool              // for any of its branches
+	refused       bool              // a resource has
+	relieved      []*boot           // that have forgotten it on an adopter's word
+	forced        bool              // an operator has
+	outcome       protocol.Outcome  // the first that anyone held
+	told          protocol.Stage    // to its caller
+	mode          psi.Mode          // of the first Ψ to switch
+	handedOn      time.Duration     // when a member that knew the outcome last drained
+	stayedWith    []protocol.Member // the boots that knew the outcome, and drained with no heir
+	blocked       bool              // the protocol does not promise to end it now
 
 	disks   []*onDisk
 	ballots map[qc.Ballot]*ballot
@@ -41,7 +43,8 @@ type onDisk struct {
 	state     qc.State[protocol.Outcome]
 	stateless bool // its vote is in its database, and nothing else is anywhere
 	enlisted  bool // it has the descriptor
-	kept      bool // the outcome, for an evicted log
+	kept      bool // the outcome, for an evicted log or for good
+	decided   bool // it has had the outcome
 }
 
 // ballot is what one ballot put forward, and the deciders whose acceptance counts.
@@ -111,6 +114,8 @@ func (w *world) submit(tx *history) {
 		}
 		w.noteDescriptor(tx)
 		w.checkSeats(tx)
+		w.checkOneList(tx)
+		w.checkAtOnce(tx)
 	})
 }
 
@@ -132,12 +137,18 @@ func (w *world) noteDescriptor(tx *history) {
 }
 
 func (w *world) noteDurable(log uint64, r *protocol.Record) {
-	if r.Desc != nil {
+	if r.Kind == protocol.ReservationRecord {
+		w.noteReservationDurable(log, r)
+		return
+	}
+	if r.Desc != nil && !r.Desc.IsStub() {
 		w.history(r.Tx).disk(log).enlisted = true
 	}
 	switch r.Kind {
 	case protocol.VoteRecord:
 		w.history(r.Tx).disk(log).vote = r.Verdict.Outcome
+	case protocol.DecisionRecord:
+		w.history(r.Tx).disk(log).decided = true
 	case protocol.KeptRecord:
 		w.history(r.Tx).disk(log).kept = true
 	case protocol.StateRecord:

@@ -23,7 +23,7 @@ type host struct {
 	logs      map[string]int // how many each of its names has had
 	stateless bool
 	bare      bool     // it is a witness, which serves no database
-	old       bool     // it passes for the released version, which speaks wire 1
+	wire      uint8    // the version that it speaks, and so the release that it passes for
 	evictions []uint64 // those of its logs that an operator has evicted
 
 	configured []protocol.Resource // those that its boot has, or is to add
@@ -41,7 +41,7 @@ type boot struct {
 	ended             bool
 	draining, drained bool
 	offers            protocol.Offers
-	wire              uint8
+	speaks            uint8                   // its host's version when it started
 	view              [maxHosts]protocol.Peer // what it has been told of each host
 	met               map[uint64]bool         // the logs that it has seen up
 	watched           map[*history]*watched
@@ -54,13 +54,19 @@ type boot struct {
 func hostOf(log uint64) int { return int(log>>8&0xff) - 1 }
 
 func (w *world) addHost() *host {
-	h := &host{index: len(w.hosts), name: string(rune('a' + len(w.hosts))), speed: 1}
+	h := &host{index: len(w.hosts), name: string(rune('a' + len(w.hosts))), speed: 1, wire: latestWire}
 	h.disk = &disk{self: protocol.Member{Name: h.name, Log: uint64(h.index+1) << 8}}
 	h.logs = map[string]int{h.name: 1}
 	h.resources = [2]*resource{{name: "kv", store: new(store)}, {name: "db", durable: true, store: new(store)}}
 	w.hosts = append(w.hosts, h)
 	return h
 }
+
+// latestWire is the version that this code speaks.
+const latestWire = 3
+
+// old reports whether h passes for the first release.
+func (h *host) old() bool { return h.wire == 1 }
 
 func (h *host) newName() string { return fmt.Sprint(h.name[:1], len(h.logs)+1) }
 
@@ -91,7 +97,7 @@ func (w *world) start(h *host) {
 	if h.boot != nil || h.gone {
 		return
 	}
-	resources := []protocol.Resource{{Name: "kv", Forgetter: true}, {Name: "db", Forgetter: true, Lister: true, Adoptable: !h.old}}
+	resources := []protocol.Resource{{Name: "kv", Forgetter: true}, {Name: "db", Forgetter: true, Lister: true, Adoptable: !h.old()}}
 	if h.bare {
 		resources = resources[:1]
 	}
@@ -113,6 +119,9 @@ func (w *world) start(h *host) {
 		Patience: patience, Retry: retry, Linger: linger, Retention: w.retention,
 		MaxBacklog: w.backlog, MaxBacklogBytes: 1 << 20,
 	}
+	if h.wire == latestWire {
+		cfg.RunLength = w.runLength
+	}
 	core, err := protocol.Start(cfg, w.read(h.disk))
 	if errors.Is(err, protocol.ErrEvicted) {
 		w.abandon(h)
@@ -120,10 +129,8 @@ func (w *world) start(h *host) {
 	} else if err != nil {
 		w.violate("recovery", "%s cannot start: %v", h.name, err)
 	}
-	b := &boot{met: map[uint64]bool{}, wire: 2, offers: cfg.Offers(), host: h, self: *self, core: core, began: w.now, watched: make(map[*history]*watched)}
-	if h.boot = b; h.old {
-		b.wire = 1
-	}
+	b := &boot{met: map[uint64]bool{}, speaks: h.wire, offers: cfg.Offers(), host: h, self: *self, core: core, began: w.now, watched: make(map[*history]*watched)}
+	h.boot = b
 	w.step(b, func() {})
 	w.noticeLater(h)
 }

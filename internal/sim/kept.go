@@ -34,7 +34,7 @@ func (w *world) checkOutcomesKept() {
 func (w *world) checkKeptForEvicted() {
 	for _, tx := range w.txs {
 		b := w.anyHost().boot
-		kept := slices.ContainsFunc(tx.disks, func(d *onDisk) bool { return d.kept && (w.holder(d.log) != nil || w.bequeathed[d.log] > w.lastLoss) })
+		kept := slices.ContainsFunc(tx.disks, func(d *onDisk) bool { return d.kept && (w.holder(d.log) != nil || w.drainedAt[d.log] > w.lastLoss) })
 		if b != nil && kept && !w.released && w.ask(b, tx, protocol.ForOutcome).Verdict.Outcome != tx.outcome {
 			w.violate("lost outcome", "%s cannot find the kept outcome of %v", b.name, tx.id)
 		}

@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
@@ -34,6 +35,7 @@ type facts struct {
 	crashed            bool
 	suspects           bool
 	led                int  // ballots
+	ledStub            bool // one of them on the ID alone
 	dirty, flushing    bool // it has something to sync, and has asked for that
 	decided, timed     bool // in this boot; timed means that its turn to lead will come
 
@@ -51,8 +53,9 @@ const (
 	crashNode // and restart, without what was not synced
 	suspect
 	tick
-	prepared // a stateless member's database answers
-	list     // a listing shows one branch, or none
+	prepared  // a stateless member's database answers
+	list      // a listing shows one branch, or none
+	unclaimed // a sweep tells a decider of a branch that nobody knows of
 )
 
 type input struct {
@@ -62,7 +65,13 @@ type input struct {
 
 func (s *search) rebuild(node int, inputs []input) *lone {
 	l := &lone{search: s, self: s.member(node)}
+	if s.reserved && node < max(s.deciders-1, 1) {
+		l.stored = []string{s.reservation}
+	}
 	l.start()
+	if node == s.origin && s.reserved {
+		l.reserve()
+	}
 	if node == s.origin {
 		l.step(func() {
 			l.core.Submit(protocol.Proposal{Tx: l.core.Begin(), Branches: s.branches, Timeout: forever})
@@ -74,6 +83,23 @@ func (s *search) rebuild(node int, inputs []input) *lone {
 	return l
 }
 
+// reserve has the origin make a reservation, which a bare majority confirms. The
+// transaction that brings that about is never heard of.
+func (l *lone) reserve() {
+	var work protocol.Work
+	l.core.Submit(protocol.Proposal{Tx: l.core.Begin(), Branches: l.branches, Timeout: forever})
+	l.core.Advance(l.now)
+	l.core.Collect(&work)
+	for _, e := range work.Messages {
+		if e.Kind != protocol.Reserve || hostOf(e.To) >= max(l.deciders-1, 1) {
+			continue
+		}
+		record := protocol.Record{Kind: protocol.ReservationRecord, Tx: e.Tx, Desc: e.Desc, Runs: e.Runs}
+		l.reservation = string(record.AppendTo(nil))
+		l.core.Receive(l.member(hostOf(e.To)), &protocol.Message{Kind: protocol.Reserved, Tx: l.tx()})
+	}
+}
+
 func (l *lone) start() {
 	var log []protocol.Record
 	for _, b := range l.stored {
@@ -83,6 +109,9 @@ func (l *lone) start() {
 	cfg := protocol.Config{
 		Self: l.self, Faults: l.deciders / 2, OneWrite: l.oneWrite, VoteTimeout: forever, SweepInterval: forever,
 		Patience: patience, Retry: forever, Linger: forever, Retention: forever, MaxBacklog: 1, MaxBacklogBytes: 1,
+	}
+	if l.reserved {
+		cfg.RunLength = 8
 	}
 	sweeps := hostOf(l.self.Log) == l.sibling
 	cfg.Resources = []protocol.Resource{{Name: "db", Lister: sweeps, Adoptable: sweeps}}
@@ -97,6 +126,9 @@ func (l *lone) start() {
 func (l *lone) peer(i int) protocol.Peer {
 	cfg := protocol.Config{Resources: []protocol.Resource{{Name: "db", Adoptable: i == l.sibling}}}
 	p := protocol.Peer{Member: l.member(i), Wire: 2, Offers: cfg.Offers()}
+	if l.reserved {
+		p.Wire = latestWire
+	}
 	if l.wide {
 		p.Wire = 1 // which has the spares brought in from the start
 	}
@@ -140,10 +172,13 @@ func (l *lone) take(in input) {
 		l.step(func() { l.core.Returned(&l.prepare, nil) })
 	case list:
 		var keys []string
-		if l.listing = false; in.arg >= 0 {
+		l.listing = false
+		if in.arg >= 0 {
 			keys = append(keys, protocol.Key{Log: l.member(l.holder(in.arg)).Log, Tx: l.tx(), Branch: in.arg}.String())
 		}
 		l.step(func() { l.core.Listed("db", keys) })
+	case unclaimed:
+		l.step(func() { l.core.Receive(l.member(l.origin), &protocol.Message{Kind: protocol.Unclaimed, Tx: l.tx()}) })
 	case tick:
 		l.now = l.wake
 		l.step(func() {})
@@ -159,6 +194,10 @@ func (l *lone) step(event func()) {
 	event()
 	l.core.Advance(l.now)
 	l.core.Collect(&work)
+	if l.core.Status().Counters().Ballots > before {
+		status, open := l.core.Status().Transaction(l.tx())
+		l.ledStub = l.ledStub || open && status.Desc.IsStub()
+	}
 	l.led += int(l.core.Status().Counters().Ballots - before)
 	if work.Halt != nil {
 		panic(&Violation{"halt", work.Halt.Error()})
@@ -171,7 +210,7 @@ func (l *lone) step(event func()) {
 		if e.Kind == protocol.Consensus && e.QC.Kind == qc.Accepted && !slices.Contains(l.accepted, e.QC.Acceptance) {
 			l.accepted = append(l.accepted, e.QC.Acceptance)
 		}
-		if !l.matters(&e.Message) {
+		if e.Tx != l.tx() || !l.matters(&e.Message) {
 			continue
 		}
 		if e.Kind == protocol.Answer { // a sweep reads only the verdict
@@ -210,10 +249,13 @@ func (l *lone) hold(o protocol.Outcome) {
 // node learn: the check takes every choice that could be learned as learned. A sibling has to learn.
 func (s *search) matters(m *protocol.Message) bool {
 	switch m.Kind {
-	case protocol.Prepare, protocol.Vote, protocol.Enlist, protocol.Enlisted, protocol.Adopt, protocol.Query, protocol.Answer:
+	case protocol.Prepare, protocol.Vote, protocol.Enlist, protocol.Enlisted, protocol.Adopt:
 		return true
+	case protocol.Query, protocol.Answer:
+		return !s.originDies
 	case protocol.Consensus:
-		return m.QC.Kind <= qc.Accept || m.QC.Kind == qc.Accepted && s.sibling >= 0 && s.deciders > 1
+		someoneLearns := s.sibling >= 0 && s.deciders > 1
+		return m.QC.Kind <= qc.Accept || m.QC.Kind == qc.Accepted && someoneLearns
 	}
 	return false
 }
@@ -231,8 +273,8 @@ func (l *lone) fingerprint() string {
 }
 
 // withoutBearing names the fields that cannot change what a node does in the search.
-var withoutBearing = strings.Fields(`cfg counts work planner shelves spares shapes shape fresh oldest newest doubtFrom timers
-	slowWatch disowner rosterSync handoff drainer evictions recovery forcer views room durable logs appended synced hold after`)
+var withoutBearing = strings.Fields(`cfg counts work planner shelves spares shapes shape oldest newest older newer doubtFrom timers slot
+	slowWatch disowner rosterSync handoff drainer evictions recovery forcer reserver views room durable logs appended synced hold after`)
 
 // borrowed reports whether a field points to a part that the Node holds too, or into its Work.
 func borrowed(owner reflect.Type, field reflect.StructField) bool {
@@ -248,23 +290,42 @@ func borrowed(owner reflect.Type, field reflect.StructField) bool {
 	return strings.HasPrefix(field.Type.Name(), "sink[")
 }
 
+// bearing holds what fieldsWithBearing has found, by type. Reflection is slow.
+var bearing sync.Map
+
+func fieldsWithBearing(t reflect.Type) []reflect.StructField {
+	if fields, ok := bearing.Load(t); ok {
+		return fields.([]reflect.StructField)
+	}
+	var fields []reflect.StructField
+	for i := range t.NumField() {
+		field := t.Field(i)
+		if !slices.Contains(withoutBearing, field.Name) && !borrowed(t, field) {
+			fields = append(fields, field)
+		}
+	}
+	bearing.Store(t, fields)
+	return fields
+}
+
 // flatten appends all that a value holds, but for what has no bearing on behaviour.
 func flatten(b []byte, v reflect.Value) []byte {
 	switch v.Kind() {
 	case reflect.Pointer:
-		if v.IsNil() || v.Type() == reflect.TypeFor[*protocol.Descriptor]() { // there is only one
+		if v.IsNil() {
 			return append(b, 0)
+		}
+		if v.Type() == reflect.TypeFor[*protocol.Descriptor]() { // There is only one of each form.
+			return flatten(append(b, 1), v.Elem().FieldByName("form"))
 		}
 		return flatten(append(b, 1), v.Elem())
 	case reflect.Struct:
-		for i := range v.NumField() {
-			field := v.Type().Field(i)
-			switch {
-			case slices.Contains(withoutBearing, field.Name), borrowed(v.Type(), field):
-			case field.Name == "held":
-				b = append(b, flattenSet(v.Field(i), true)...) // The network repeats messages anyway.
-			default:
-				b = flatten(b, v.Field(i))
+		for _, field := range fieldsWithBearing(v.Type()) {
+			value := v.Field(field.Index[0])
+			if field.Name == "held" {
+				b = append(b, flattenSet(value, true)...) // The network repeats messages anyway.
+			} else {
+				b = flatten(b, value)
 			}
 		}
 		return b
@@ -278,7 +339,7 @@ func flatten(b []byte, v reflect.Value) []byte {
 		return append(b, flattenSet(v, false)...)
 	case reflect.String:
 		return append(append(b, v.String()...), 0)
-	case reflect.Interface:
+	case reflect.Interface, reflect.Func:
 		return fmt.Append(b, v.IsNil())
 	case reflect.Bool:
 		return fmt.Append(b, v.Bool())

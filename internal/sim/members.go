@@ -12,7 +12,7 @@ import (
 // checkSeats requires a member that has left to give way to any that has not,
 // and to any that the origin has seen leave since.
 func (w *world) checkSeats(tx *history) {
-	if tx.desc == nil {
+	if tx.desc == nil || w.runLength > 0 && tx.origin.stateless { // Its ID may have been given out under an older view.
 		return
 	}
 	b := tx.origin
@@ -69,7 +69,7 @@ func (w *world) checkNoneStranded(b *boot) {
 	for _, s := range b.core.Status().Transactions(maxSteps) {
 		tx := w.history(s.Tx)
 		kept := tx.majority(func(_ int, m protocol.Member) bool { return staying[m.Log] })
-		if !s.Verdict.Outcome.Final() && tx.desc.Rank(tx.seat(b.self.Log)) >= 0 && !kept && !stopping {
+		if !s.Verdict.Outcome.Final() && !s.Desc.IsStub() && tx.desc.Rank(tx.seat(b.self.Log)) >= 0 && !kept && !stopping {
 			w.violate("stranding", "%s has left %v undecided, and with no majority", b.name, tx.id)
 		}
 	}

@@ -17,6 +17,9 @@ func (w *world) send(from *boot, e *protocol.Envelope) {
 	}
 	log := e.To
 	to := w.hosts[hostOf(log)]
+	if e.Version() > 2 && to.wire < e.Version() && to.disk.self.Log == e.To {
+		w.violate("format", "%s sends %v to a member of version %d", from.name, e.Kind, to.wire)
+	}
 	encoded := e.AppendTo(make([]byte, 0, 160))
 	label := func() string { return from.name + ">" + to.name + " " + describeMessage(&e.Message) }
 	if w.cut[from.index][to.index] || w.chance(w.loss) {
@@ -96,7 +99,7 @@ func (w *world) tell(b *boot, h *host, suspected bool) {
 	}
 	switch {
 	case h.boot != nil:
-		w.show(b, h, protocol.Peer{Member: h.boot.self, Wire: min(h.boot.wire, b.wire), Offers: h.boot.offers, Suspected: suspected, Leaving: h.boot.draining})
+		w.show(b, h, protocol.Peer{Member: h.boot.self, Wire: min(h.boot.speaks, b.speaks), Offers: h.boot.offers, Suspected: suspected, Leaving: h.boot.draining})
 	case last.Log == 0 && h.disk.self.Starts > 0:
 		w.show(b, h, protocol.Peer{Member: h.disk.self, Suspected: suspected})
 	}

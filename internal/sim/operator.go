@@ -10,7 +10,7 @@ import (
 // member takes its place, under its name or another.
 func (w *world) drain(h *host) {
 	b := h.boot
-	if b == nil || b.draining || h.old { // the released version hands nothing on
+	if b == nil || b.draining || h.old() { // the released version hands nothing on
 		return
 	}
 	then := w.rng.IntN(3)
@@ -25,7 +25,7 @@ func (w *world) drain(h *host) {
 // stopAll drains every member at once, and later starts them again.
 func (w *world) stopAll(*host) {
 	for _, h := range w.hosts {
-		if b := h.boot; b != nil && !b.draining && !h.old {
+		if b := h.boot; b != nil && !b.draining && !h.old() {
 			w.leave(b, func() { w.later(func() { w.start(h) }) })
 		}
 	}
@@ -68,7 +68,7 @@ func (w *world) noteHandover(b *boot) {
 	if last {
 		w.lastLoss = w.now
 	}
-	w.bequeathed[b.self.Log] = w.now
+	w.drainedAt[b.self.Log] = w.now
 	for _, tx := range w.txs {
 		if !tx.withdrawn && tx.owed(b.self.Log) && b.core.Status().Known(tx.id).Final() {
 			tx.handedOn = w.now
@@ -92,7 +92,7 @@ func (w *world) retire(h *host, rename bool) {
 
 // upgrade restarts a host on this version.
 func (w *world) upgrade(h *host) {
-	h.old = false
+	h.wire = latestWire
 	w.restart(h)
 }
 
@@ -203,6 +203,9 @@ func (w *world) force(b *boot, tx *history) {
 		} else {
 			w.logf("%s forces %v", b.name, tx.id)
 			tx.forced = true
+			if b.stateless { // It writes no record, from which the outcome would be seen.
+				tx.outcome = guess
+			}
 			w.stats.Forced++
 		}
 	})

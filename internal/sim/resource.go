@@ -96,8 +96,9 @@ func (w *world) call(b *boot, c protocol.Call) {
 		r.running[c.Key], br.adopted = &c, br.adopted || c.Key.Log != b.self.Log
 		var err error
 		if c.Op == protocol.OpPrepare {
-			if b.stateless && !tx.majority(func(_ int, m protocol.Member) bool { return tx.disk(m.Log).enlisted }) {
-				w.violate("enlisting", "%s prepares %v, which no majority has on disk", b.name, c.Key)
+			tx.prepareCalled = true
+			if b.stateless {
+				w.checkMayPrepare(b, tx, c.Key)
 			}
 			if br.asked = true; w.chance(w.refusals) || tx.refusers[b.index] {
 				err = errRefused
@@ -252,10 +253,17 @@ func (w *world) list(b *boot, r *resource) {
 func (w *world) promote(h *host) {
 	for _, br := range h.resources[1].branches {
 		if br.unmarked && !br.returned && w.chance(0.5) {
-			w.logf("%v is prepared again", br.key)
-			br.held, br.returned, br.late = true, true, true
-			w.stats.Returned++
+			w.bringBack(br)
 			return
 		}
 	}
+}
+
+// bringBack has a branch that was committed be prepared again.
+func (w *world) bringBack(br *branch) {
+	w.logf("%v is prepared again", br.key)
+	br.held = true
+	br.returned = true
+	br.late = true
+	w.stats.Returned++
 }

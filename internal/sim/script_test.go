@@ -48,6 +48,7 @@ type script struct {
 	*world
 	story   *bytes.Buffer
 	subject *history // the transaction that expect is about
+	first   int      // the index of the first transaction that the script has submitted
 	holding []string
 	held    []heldEvent
 }
@@ -94,6 +95,20 @@ func (s *script) play(command string, args []string) {
 			h.bare = slices.Contains(args, "witnesses") && !h.stateless
 		}
 		s.assemble()
+	case "reserving":
+		s.runLength = 8
+	case "reserve":
+		s.warmUp()
+		s.first = len(s.txs)
+	case "reservations":
+		for _, name := range args[0] {
+			s.expectCount("reservations", args[1], countReservations(s.host(string(name)).boot))
+		}
+	case "orphans":
+		s.expectCount("orphans", args[1], len(s.host(args[0]).boot.core.Status().Resource("db").Orphans))
+	case "failover":
+		branches := s.host(rest).resource("db").branches
+		s.bringBack(branches[len(branches)-1])
 	case "retention":
 		s.retention = must(time.ParseDuration(rest))
 	case "submit":
@@ -137,11 +152,11 @@ func (s *script) play(command string, args []string) {
 			s.violate("script", "%d messages were sent", s.stats.Messages-before)
 		}
 	case "about":
-		s.subject = s.txs[must(strconv.Atoi(rest))-1]
+		s.subject = s.txs[s.first+must(strconv.Atoi(rest))-1]
 	case "ask":
-		s.ask(s.host(rest).boot, s.txs[0], protocol.ForOutcome)
+		s.ask(s.host(rest).boot, s.txs[s.first], protocol.ForOutcome)
 	case "unknown":
-		s.checkUnknown(s.host(rest).boot, s.txs[0])
+		s.checkUnknown(s.host(rest).boot, s.txs[s.first])
 	case "suspect":
 		s.tell(s.host(args[0]).boot, s.host(args[1]), true)
 	case "gossip":
@@ -151,7 +166,7 @@ func (s *script) play(command string, args []string) {
 	case "evict":
 		s.evict(s.host(args[0]).boot, args[1])
 	case "force":
-		s.force(s.host(rest).boot, s.txs[0])
+		s.force(s.host(rest).boot, s.txs[s.first])
 	case "checkpoint":
 		s.checkpoint(s.host(rest).boot)
 	case "meet":
@@ -177,6 +192,22 @@ func (s *script) play(command string, args []string) {
 	default:
 		s.violate("script", "no such command")
 	}
+}
+
+func (s *script) expectCount(what, want string, got int) {
+	if strconv.Itoa(got) != want {
+		s.violate("script", "there are %d %s, want %s", got, what, want)
+	}
+}
+
+func countReservations(b *boot) (count int) {
+	// The log does not get this checkpoint, so nothing may be open.
+	b.core.Checkpoint(func(r *protocol.Record) {
+		if r.Kind == protocol.ReservationRecord {
+			count++
+		}
+	})
+	return count
 }
 
 // describe says what a node knows of the last transaction, and what it still holds.

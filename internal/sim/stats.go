@@ -13,6 +13,7 @@ type Stats struct {
 	// The rare paths.
 	PriorAcceptances, Duels, AfterForget, Quits, Maybes, Orphans, Blocked, Evicted, Forced uint64
 	Drained, Renamed, Released, Long, Frozen, Returned, Adoptions                          uint64
+	AtOnce, Stubs, OnePhase                                                                uint64
 	Added, Removed                                                                         uint64 // resources, at run time
 }
 

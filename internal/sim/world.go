@@ -40,14 +40,15 @@ type world struct {
 
 	gossip *gossip // It is nil unless members work out for themselves who is alive.
 
-	txs        []*history
-	byID       map[protocol.ID]*history
-	ends       map[uint64]ending        // of each boot that has ended
-	bequeathed map[uint64]time.Duration // when each log last drained
-	lastLoss   time.Duration            // when a log was last lost, with all that only it knew
-	lastSend   time.Duration            // of a message that a quiet cluster should not need
-	stats      Stats
-	decoder    protocol.Decoder
+	txs          []*history
+	byID         map[protocol.ID]*history
+	reservations map[uint64][]*reservation // by the boot that sent them
+	ends         map[uint64]ending         // of each boot that has ended
+	drainedAt    map[uint64]time.Duration  // when each log last drained
+	lastLoss     time.Duration             // when a log was last lost, with all that only it knew
+	lastSend     time.Duration             // of a message that a quiet cluster should not need
+	stats        Stats
+	decoder      protocol.Decoder
 
 	trace     io.Writer
 	intercept func(label string, e event) bool // lets a script take an event away
@@ -58,7 +59,8 @@ const maxHosts = 9
 func newWorld(seed uint64, trace io.Writer) *world {
 	return &world{
 		rng: rand.New(rand.NewPCG(seed, 0)), trace: trace,
-		byID: make(map[protocol.ID]*history), ends: make(map[uint64]ending), bequeathed: make(map[uint64]time.Duration),
+		reservations: make(map[uint64][]*reservation),
+		byID:         make(map[protocol.ID]*history), ends: make(map[uint64]ending), drainedAt: make(map[uint64]time.Duration),
 	}
 }
 

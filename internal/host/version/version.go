@@ -11,7 +11,7 @@ const (
 	OldestWire = 1
 	Wire       = 3
 	OldestLog  = 1
-	Log        = 2
+	Log        = 3
 )
 
 const module = "github.com/nbac/nbac"

@@ -6,6 +6,7 @@ package archive
 
 import (
 	"maps"
+	"math"
 	"slices"
 	"time"
 
@@ -18,6 +19,7 @@ type Archive struct {
 	news     map[uint64]txn.Runs // those of them that TakeNews has not given
 	shelves  [2]outcomes
 	kept     map[txn.ID]Kept
+	forGood  map[txn.ID]txn.Verdict // kept, and never released
 }
 
 // Shelf says how long an outcome is retained. Each has a bound of its own.
@@ -36,6 +38,10 @@ type Kept struct {
 	Logs    []uint64 // evicted, and not released; 0 stands for all of them
 }
 
+// ForGood stands in the place of a log for an outcome that nothing releases. Only
+// the ID of its transaction is known, so nobody can tell when that is finished.
+const ForGood = math.MaxUint64
+
 // Finished reports whether a transaction has a tombstone.
 func (a *Archive) Finished(id txn.ID) bool { return a.finished[id.Boot].Has(id.Seq) }
 
@@ -45,13 +51,15 @@ func (a *Archive) Floor(boot uint64) txn.Runs { return a.finished[boot] }
 // Bury adds tombstones, and reports whether any is new.
 func (a *Archive) Bury(boot uint64, runs ...txn.Run) (news bool) {
 	if a.finished == nil {
-		a.finished, a.news = make(map[uint64]txn.Runs), make(map[uint64]txn.Runs)
+		a.finished = make(map[uint64]txn.Runs)
+		a.news = make(map[uint64]txn.Runs)
 	}
 	all := a.finished[boot]
 	if !slices.ContainsFunc(runs, func(r txn.Run) bool { return !all.Covers(r) }) {
 		return false
 	}
-	a.finished[boot], a.news[boot] = merged(all, runs), merged(a.news[boot], runs)
+	a.finished[boot] = merged(all, runs)
+	a.news[boot] = merged(a.news[boot], runs)
 	return true
 }
 
@@ -69,7 +77,8 @@ func merged(s, more txn.Runs) txn.Runs {
 func (a *Archive) TakeNews(yield func(uint64, txn.Runs) bool) {
 	for _, boot := range slices.Sorted(maps.Keys(a.news)) {
 		runs := a.news[boot]
-		if delete(a.news, boot); !yield(boot, runs) {
+		delete(a.news, boot)
+		if !yield(boot, runs) {
 			return
 		}
 	}
@@ -86,7 +95,11 @@ func (a *Archive) Verdict(id txn.ID) txn.Verdict {
 	if k, ok := a.kept[id]; ok {
 		return k.Verdict
 	}
-	if v := a.shelves[Usual].get(id); v.Outcome.Final() {
+	if v, ok := a.forGood[id]; ok {
+		return v
+	}
+	v := a.shelves[Usual].get(id)
+	if v.Outcome.Final() {
 		return v
 	}
 	return a.shelves[Adopted].get(id)
@@ -129,6 +142,14 @@ func (a *Archive) Merge(p Page) bool {
 func (a *Archive) Keep(id txn.ID, v txn.Verdict, log uint64) bool {
 	if a.kept == nil {
 		a.kept = make(map[txn.ID]Kept)
+		a.forGood = make(map[txn.ID]txn.Verdict)
+	}
+	if log == ForGood {
+		_, held := a.forGood[id]
+		if !held {
+			a.forGood[id] = v
+		}
+		return !held
 	}
 	k, ok := a.kept[id]
 	if slices.Contains(k.Logs, log) {
@@ -148,19 +169,28 @@ func (a *Archive) Release(log uint64) {
 			continue
 		}
 		k.Logs = slices.DeleteFunc(k.Logs, func(l uint64) bool { return l == log })
-		if a.kept[id] = k; len(k.Logs) == 0 {
+		a.kept[id] = k
+		if len(k.Logs) == 0 {
 			delete(a.kept, id)
 		}
 	}
 }
 
-// KeptCount returns how many outcomes are kept.
+// KeptForGoodCount returns how many outcomes are kept ForGood.
+func (a *Archive) KeptForGoodCount() int { return len(a.forGood) }
+
+// KeptCount returns how many are kept because of an operator's act.
 func (a *Archive) KeptCount() int { return len(a.kept) }
 
 // AllKept yields the kept outcomes, in order.
 func (a *Archive) AllKept(yield func(txn.ID, Kept) bool) {
 	for _, id := range slices.SortedFunc(maps.Keys(a.kept), txn.ID.Compare) {
 		if !yield(id, a.kept[id]) {
+			return
+		}
+	}
+	for _, id := range slices.SortedFunc(maps.Keys(a.forGood), txn.ID.Compare) {
+		if !yield(id, Kept{a.forGood[id], []uint64{ForGood}}) {
 			return
 		}
 	}

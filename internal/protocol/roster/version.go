@@ -35,6 +35,9 @@ const (
 const (
 	// LongOffers is sending and taking more than the Short form of Offers.
 	LongOffers Capability = 3
+	// Reservations is taking reserved runs, preparing at once under them, and
+	// telling the deciders of a prepared branch that nobody knows of.
+	Reservations Capability = 3
 )
 
 // VersionKnown reports whether the member has been met, and so has named its version.
