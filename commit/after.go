@@ -114,11 +114,11 @@ func (h hookRunner) awaitOwnBranches(id ID) bool {
 	n := h.node
 	for pause := 100 * time.Microsecond; ; pause = min(2*pause, 100*time.Millisecond) {
 		applied := false
-		n.step(func() { applied = h.ownBranchesApplied(id) })
+		n.loop.step(func() { applied = h.ownBranchesApplied(id) })
 		if applied {
 			return true
 		}
-		if !sleep(n.ctx, pause) {
+		if !sleep(n.loop.ctx, pause) {
 			return false
 		}
 	}
@@ -126,12 +126,12 @@ func (h hookRunner) awaitOwnBranches(id ID) bool {
 
 // ownBranchesApplied runs under the node's lock.
 func (h hookRunner) ownBranchesApplied(id ID) bool {
-	t, open := h.node.core.Status().Transaction(id.id)
+	t, open := h.node.loop.core.Status().Transaction(id.id)
 	if !open {
 		return true
 	}
 	for i, m := range t.Desc.Members {
-		if m.Log == h.node.self.Log && t.Desc.Participates(i) {
+		if m.Log == h.node.loop.self.Log && t.Desc.Participates(i) {
 			return t.Marks[i]&protocol.HasApplied != 0
 		}
 	}
@@ -142,7 +142,7 @@ func (h hookRunner) call(id ID, hook ambient.Hook) {
 	n := h.node
 	ctx, cancel := context.WithCancel(hook.Ctx)
 	defer cancel()
-	defer context.AfterFunc(n.ctx, cancel)()
+	defer context.AfterFunc(n.loop.ctx, cancel)()
 	defer func() {
 		p := recover()
 		if p != nil {

@@ -86,16 +86,16 @@ func (n *Node) Join(ctx context.Context, ticket, transport, addr string) (contex
 	case forward != "":
 	case n.Err() != nil:
 		part.Doom(ambient.TemporaryOf(ambient.KindDraining, n.Err()))
-	case n.isDraining():
+	case n.loop.isDraining():
 		part.Doom(ambient.TemporaryOf(ambient.KindDraining, errDraining))
 	}
 	return part.Enter(ctx), &Visit{part, forward}, nil
 }
 
-func (n *Node) isDraining() bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.draining
+func (l *loop) isDraining() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.draining
 }
 
 func (n *Node) warnIfUnsigned(addr string) {

@@ -70,7 +70,7 @@ const (
 
 // inTurn guards a call that concerns a whole resource, and makes it in its turn.
 func (r *runner) inTurn(call func() error) error {
-	turns := r.node.listings
+	turns := r.loop.listings
 	select {
 	case turns <- struct{}{}:
 	case <-r.ctx.Done():
@@ -85,10 +85,10 @@ func (r *runner) inTurn(call func() error) error {
 
 // list serves the protocol's sweeps.
 func (r *runner) list() {
-	n := r.node
+	l := r.loop
 	// A log restored from a copy would take real Yes votes for orphans. Peers
 	// that can tell have their say first (rule 7).
-	if !n.cfg.Stateless && n.settled(r.ctx) != nil {
+	if !l.cfg.Stateless && l.settled(r.ctx) != nil {
 		return
 	}
 	var keys []string
@@ -97,14 +97,14 @@ func (r *runner) list() {
 		return err
 	}
 	if r.retry("Prepared", func() error { return r.inTurn(list) }) {
-		r.report(func() { n.core.Listed(r.name, keys) })
+		r.report(func() { l.core.Listed(r.name, keys) })
 	}
 }
 
 // disown gives up soon, since the database ends such work itself in the end.
 func (r *runner) disown(log uint64) {
 	const tries = 3
-	ctx, cancel := context.WithTimeout(r.ctx, r.node.cfg.VoteTimeout)
+	ctx, cancel := context.WithTimeout(r.ctx, r.loop.cfg.VoteTimeout)
 	defer cancel()
 	for try := 1; ; try++ {
 		err := r.inTurn(func() error { return r.resource.(Adoptable).Disown(ctx, txn.KeyPrefix(log)) })

@@ -193,7 +193,8 @@ func (c *Config) complete() error {
 // randomName starts with the host's name, which tells an operator where to look.
 func randomName() string {
 	host, err := os.Hostname()
-	if host = txn.Clip(host, 64); err != nil || checkName("", host) != nil {
+	host = txn.Clip(host, 64)
+	if err != nil || checkName("", host) != nil {
 		host = "replica"
 	}
 	return fmt.Sprintf("%s-%012x", host, rand.Uint64()>>16)

@@ -10,31 +10,31 @@ import (
 )
 
 // openLog takes the directory, and returns the records in it.
-func (n *Node) openLog() (records []protocol.Record, err error) {
-	if err := checkNotRestored(n.cfg.Dir); err != nil {
+func (l *loop) openLog() (records []protocol.Record, err error) {
+	if err := checkNotRestored(l.cfg.Dir); err != nil {
 		return nil, err
 	}
-	n.log, err = wal.Open(n.cfg.Dir, wal.Options{
+	l.log, err = wal.Open(l.cfg.Dir, wal.Options{
 		Replay: func(b []byte) error {
-			r, err := n.decoder.Record(b)
+			r, err := l.decoder.Record(b)
 			records = append(records, r)
 			return err
 		},
-		Synced:      n.synced,
-		BeforeWrite: n.beforeWrite,
+		Synced:      l.synced,
+		BeforeWrite: l.beforeWrite,
 	})
 	if err != nil {
 		return nil, err
 	}
-	return records, claimName(n.cfg.Dir, n.log.ID(), n.cfg.Name)
+	return records, claimName(l.cfg.Dir, l.log.ID(), l.cfg.Name)
 }
 
 // awaitDisk waits until a record is on disk. A stateless member has none.
-func (n *Node) awaitDisk(ctx context.Context, record uint64) error {
-	if n.log == nil {
+func (l *loop) awaitDisk(ctx context.Context, record uint64) error {
+	if l.log == nil {
 		return nil
 	}
-	return n.log.Wait(ctx, record)
+	return l.log.Wait(ctx, record)
 }
 
 // outgrown reports whether a log is due for a checkpoint, given the size of its
@@ -48,9 +48,10 @@ func outgrown(size, checkpoint int64) bool {
 // full. With more than this stuck, the log grows until some of it has finished.
 const maxCheckpoint = 512 << 20
 
-func (n *Node) beforeWrite() error {
-	if n.writing.Store(1); n.faults.BeforeWrite != nil {
-		return n.faults.BeforeWrite()
+func (l *loop) beforeWrite() error {
+	l.writing.Store(1)
+	if l.faults.BeforeWrite != nil {
+		return l.faults.BeforeWrite()
 	}
 	return nil
 }
@@ -61,58 +62,60 @@ const hungAfter = 20
 
 // watchDisk stops a node whose disk hangs. It would look alive and never finish
 // anything, and records would pile up for it at every other node.
-func (n *Node) watchDisk() {
-	if seen := n.writing.Load(); seen > 0 && n.writing.CompareAndSwap(seen, seen+1) && seen > hungAfter {
-		n.fail(fmt.Errorf("a write to the log has not ended in %d s", hungAfter))
+func (l *loop) watchDisk() {
+	seen := l.writing.Load()
+	if seen > 0 && l.writing.CompareAndSwap(seen, seen+1) && seen > hungAfter {
+		l.fail(fmt.Errorf("a write to the log has not ended in %d s", hungAfter))
 	}
 }
 
 // synced takes the result of a write.
-func (n *Node) synced(s wal.Sync) {
-	n.writing.Store(0)
+func (l *loop) synced(s wal.Sync) {
+	l.writing.Store(0)
 	if s.Err != nil {
 		// What the disk now holds is unknown, so nothing more may be said (rule 4).
-		n.fail(s.Err)
+		l.fail(s.Err)
 		return
 	}
-	n.step(func() {
-		n.syncs++
-		n.core.Synced(s.Index)
-		if n.cfg.Observer != nil {
-			n.cfg.Observer.Synced(s.Records, s.Took)
+	l.step(func() {
+		l.syncs++
+		l.core.Synced(s.Index)
+		if l.cfg.Observer != nil {
+			l.cfg.Observer.Synced(s.Records, s.Took)
 		}
-		n.trim()
+		l.trim()
 	})
 }
 
 // trim replaces a log that has grown enough with what is still needed of it.
-func (n *Node) trim() {
-	if n.log == nil {
+func (l *loop) trim() {
+	if l.log == nil {
 		return
 	}
-	size, _ := n.log.Size()
-	if !outgrown(size, n.checkpoint) || n.core.Status().Payloads() > maxCheckpoint {
+	size, _ := l.log.Size()
+	if !outgrown(size, l.checkpoint) || l.core.Status().Payloads() > maxCheckpoint {
 		return
 	}
-	if n.carry(time.Since(n.started)); n.ctx.Err() != nil {
+	l.handOut(time.Since(l.started))
+	if l.ctx.Err() != nil {
 		return
 	}
 	// The records share blocks, which spares a large backlog an allocation for each.
 	var records [][]byte
 	var block []byte
-	n.checkpoint = 0
-	n.core.Checkpoint(func(r *protocol.Record) {
-		n.scratch = r.AppendTo(n.scratch[:0])
-		if len(block)+len(n.scratch) > cap(block) {
-			block = make([]byte, 0, max(len(n.scratch), 32<<10))
+	l.checkpoint = 0
+	l.core.Checkpoint(func(r *protocol.Record) {
+		l.scratch = r.AppendTo(l.scratch[:0])
+		if len(block)+len(l.scratch) > cap(block) {
+			block = make([]byte, 0, max(len(l.scratch), 32<<10))
 		}
-		block = append(block, n.scratch...)
-		records = append(records, block[len(block)-len(n.scratch):])
-		n.checkpoint += int64(len(n.scratch))
+		block = append(block, l.scratch...)
+		records = append(records, block[len(block)-len(l.scratch):])
+		l.checkpoint += int64(len(l.scratch))
 	})
-	if n.checkpoint <= maxCheckpoint {
-		n.log.Rewrite(records)
+	if l.checkpoint <= maxCheckpoint {
+		l.log.Rewrite(records)
 	} else {
-		n.checkpoint = size // the next try waits until the log has doubled
+		l.checkpoint = size // the next try waits until the log has doubled
 	}
 }

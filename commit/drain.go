@@ -19,14 +19,14 @@ const poll = 10 * time.Millisecond
 // A decider's seat is never moved. If ctx ends first, the error says what
 // remains, and the node goes on running and draining.
 func (n *Node) Drain(ctx context.Context) error {
-	n.desk.refuse(errDraining)
-	if !n.step(func() { n.draining = true }) {
+	n.loop.submits.refuse(errDraining)
+	if !n.loop.step(func() { n.loop.draining = true }) {
 		return n.Err()
 	}
-	n.mesh.SetLeaving(true)
+	n.loop.mesh.SetLeaving(true)
 	for {
 		var wanting string
-		if !n.step(func() { wanting = n.core.Drain() }) {
+		if !n.loop.step(func() { wanting = n.loop.core.Drain() }) {
 			return n.Err()
 		}
 		hooks := n.ambient.Hooks.Unfinished()
@@ -34,35 +34,35 @@ func (n *Node) Drain(ctx context.Context) error {
 			wanting = fmt.Sprintf("the hooks of %d transactions have not returned", hooks)
 		}
 		if wanting == "" {
-			n.mesh.SetLeft()
+			n.loop.mesh.SetLeft()
 			return n.Close()
 		}
 		if !sleep(ctx, poll) {
-			return fmt.Errorf("commit: node %q has not drained: %s: %w", n.cfg.Name, cmp.Or(n.remaining(), wanting), ctx.Err())
+			return fmt.Errorf("commit: node %q has not drained: %s: %w", n.cfg.Name, cmp.Or(n.loop.remaining(), wanting), ctx.Err())
 		}
 	}
 }
 
 // remaining counts the transactions that still need this node, and describes
 // the first few. It returns "" if there is none.
-func (n *Node) remaining() string {
+func (l *loop) remaining() string {
 	const described = 10
 	var lines []string
 	total := 0
-	n.step(func() {
-		for _, tx := range n.desk.all() {
+	l.step(func() {
+		for _, tx := range l.submits.all() {
 			id := tx.id.id
-			if !tx.sent.Load() && !n.core.Status().Known(id).Final() {
+			if !tx.sent.Load() && !l.core.Status().Known(id).Final() {
 				total++
 				if len(lines) < described {
 					lines = append(lines, fmt.Sprintf("%v is not yet sent", id))
 				}
 			}
 		}
-		for t := range n.core.Status().Needed {
+		for t := range l.core.Status().Needed {
 			total++
 			if len(lines) < described {
-				open, _ := n.core.Status().Transaction(t)
+				open, _ := l.core.Status().Transaction(t)
 				s := txStatus(open)
 				lines = append(lines, fmt.Sprintf("%v is %s, and waits for %q", s.ID, s.Phase, awaited(s.Members)))
 			}

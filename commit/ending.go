@@ -98,7 +98,7 @@ var errGone = errors.New("it was forgotten first, after an eviction or at the en
 func (tx *Tx) await(ctx context.Context, want protocol.Stage) error {
 	n := tx.node
 	if want > protocol.StageDecided && tx.patient.Swap(false) {
-		n.step(func() { n.core.Await(tx.id.id) })
+		n.loop.step(func() { n.loop.core.Await(tx.id.id) })
 	}
 	for {
 		tx.mu.Lock()

@@ -36,20 +36,20 @@ func (r *runner) releaseHeld() {
 
 // watchHeld has a Holder release the work that no branch will claim.
 func (r *runner) watchHeld(h Holder) {
-	n := r.node
+	l := r.loop
 	var vouched map[ID]time.Time
 	round := time.NewTicker(releaseEvery)
 	defer round.Stop()
 	for {
-		n.mu.Lock()
-		changed := n.changed
-		n.mu.Unlock()
+		l.mu.Lock()
+		changed := l.changed
+		l.mu.Unlock()
 		// A panic has been logged, and the next round tries again.
 		select {
 		case <-r.ctx.Done():
 			return
 		case <-changed:
-			_ = r.guard(func() error { n.releaseAbandoned(h); return nil })
+			_ = r.guard(func() error { l.releaseAbandoned(h); return nil })
 		case <-round.C:
 			_ = r.guard(func() error { vouched = r.releaseEnded(h, vouched); return nil })
 		}
@@ -58,15 +58,15 @@ func (r *runner) watchHeld(h Holder) {
 
 // releaseAbandoned releases at once the work of stateless origins that are
 // lost, and returns the rest. Work that has not voted is always safe to drop.
-func (n *Node) releaseAbandoned(h Holder) (rest []ID) {
+func (l *loop) releaseAbandoned(h Holder) (rest []ID) {
 	held := h.Held()
 	if len(held) == 0 {
 		return nil
 	}
 	var abandoned []ID
-	n.step(func() {
+	l.step(func() {
 		for _, id := range held {
-			if n.core.Status().Abandoned(id.id) {
+			if l.core.Status().Abandoned(id.id) {
 				abandoned = append(abandoned, id)
 			} else {
 				rest = append(rest, id)
@@ -82,24 +82,24 @@ func (n *Node) releaseAbandoned(h Holder) (rest []ID) {
 // releaseEnded makes one round. It takes and returns when each transaction was
 // first seen, or last not denied.
 func (r *runner) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Time {
-	n := r.node
+	l := r.loop
 	vouched := make(map[ID]time.Time)
 	var old []ID
-	for _, id := range n.releaseAbandoned(h) {
+	for _, id := range l.releaseAbandoned(h) {
 		if _, seen := before[id]; seen {
 			old = append(old, id)
 		}
 		vouched[id] = time.Now()
 	}
 	if len(old) > 0 && r.sharesLocks() {
-		n.mesh.Alert() // A statement may be waiting for a lock of a frozen sibling.
+		l.mesh.Alert() // A statement may be waiting for a lock of a frozen sibling.
 	}
-	for i, outcome := range n.stillWanted(old) {
+	for i, outcome := range l.stillWanted(old) {
 		id := old[i]
 		switch {
 		case outcome == protocol.Pending:
 		// An origin that dies before it submits leaves nobody who knows.
-		case outcome.Final(), time.Since(before[id]) > n.cfg.VoteTimeout:
+		case outcome.Final(), time.Since(before[id]) > l.cfg.VoteTimeout:
 			h.Release(id)
 		default:
 			vouched[id] = before[id]
@@ -110,15 +110,15 @@ func (r *runner) releaseEnded(h Holder, before map[ID]time.Time) map[ID]time.Tim
 
 // stillWanted asks about transactions, several at a time. No answer is not
 // Unknown: one that gets none soon counts as Pending.
-func (n *Node) stillWanted(ids []ID) []protocol.Outcome {
+func (l *loop) stillWanted(ids []ID) []protocol.Outcome {
 	const askers = 32
 	outcomes := make([]protocol.Outcome, len(ids))
 	var wg sync.WaitGroup
 	for first := range min(askers, len(ids)) {
 		wg.Go(func() {
 			for i := first; i < len(ids); i += askers {
-				ctx, cancel := context.WithTimeout(n.ctx, 2*profiles[n.cfg.Profile].retry)
-				r, err := n.query(ctx, ids[i], protocol.ForWork)
+				ctx, cancel := context.WithTimeout(l.ctx, 2*profiles[l.cfg.Profile].retry)
+				r, err := l.query(ctx, ids[i], protocol.ForWork)
 				cancel()
 				if err != nil {
 					r.Verdict.Outcome = protocol.Pending

@@ -28,15 +28,15 @@ func (r *runner) newJob(c *protocol.Call) *job {
 
 // returned hands results to the protocol. A job that did not run has met a
 // node that has stopped, and then no step runs.
-func (n *Node) returned(jobs []*job) {
-	n.step(func() {
+func (l *loop) returned(jobs []*job) {
+	l.step(func() {
 		for _, j := range jobs {
 			if j.Op == protocol.OpPrepare {
 				j.ctx.cancel()
-				delete(n.preparing, j.Key)
+				delete(l.preparing, j.Key)
 			}
 			if j.Op == protocol.OpPrepare || j.runner.failed.ended(j) {
-				n.core.Returned(&j.Call, j.err)
+				l.core.Returned(&j.Call, j.err)
 				*j = job{}
 				spareJobs.Put(j)
 			}
@@ -46,7 +46,7 @@ func (n *Node) returned(jobs []*job) {
 
 func (j *job) run() {
 	switch r := j.runner; {
-	case r.node.ctx.Err() != nil:
+	case r.loop.ctx.Err() != nil:
 	case j.Op == protocol.OpPrepare:
 		j.err = r.call(j.ctx, &j.Call, "Prepare", Resource.Prepare)
 	case j.Op == protocol.OpCommit:
@@ -58,8 +58,8 @@ func (j *job) run() {
 
 // finish makes one try at a call that has to succeed.
 func (r *runner) finish(j *job, name string, m method) {
-	switch j.err = r.call(r.node.ctx, &j.Call, name, m); {
-	case r.node.ctx.Err() != nil:
+	switch j.err = r.call(r.loop.ctx, &j.Call, name, m); {
+	case r.loop.ctx.Err() != nil:
 	case j.err != nil:
 		r.noteFailure(fmt.Errorf("%s: %w", name, j.err), j.tries == 0)
 	case j.tries > 0:

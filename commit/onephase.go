@@ -48,9 +48,9 @@ func (tx *Tx) planOnePhase() *onePhase {
 	if committer == nil {
 		return nil
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	r := n.runners[name]
+	n.loop.mu.Lock()
+	defer n.loop.mu.Unlock()
+	r := n.loop.runners[name]
 	if r == nil || r.presence == stopping || !committer.Is(r.resource) {
 		return nil
 	}
@@ -105,7 +105,7 @@ func (p *onePhase) commit(ctx context.Context, branches []protocol.Branch) (err 
 	default:
 		verdict = p.abortFor(ctx, failure)
 	}
-	n.step(func() { n.core.EndedInOnePhase(tx.id.id, verdict) })
+	n.loop.step(func() { n.loop.core.EndedInOnePhase(tx.id.id, verdict) })
 	tx.reach(protocol.StageApplied, verdict) // The outcome stands even if the node has stopped.
 	n.ambient.Hooks.Settle(tx.id.String(), verdict.Outcome)
 
@@ -135,7 +135,7 @@ func (p *onePhase) commitInDatabase(ctx context.Context, branches []protocol.Bra
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(n.ctx, cancel)()
+	defer context.AfterFunc(n.loop.ctx, cancel)()
 
 	// A panic, as in a driver's tracer, may have come at any point.
 	failure := fmt.Errorf("%w: %w", ambient.ErrAnswerLost, errPanicked)

@@ -22,12 +22,12 @@ import (
 // member that is up has the eviction on disk. The others learn it on return.
 // Forgetting begins once Faults+1 members hold it, or all that are left.
 func (n *Node) Evict(ctx context.Context, name string) error {
-	found, err := ask(ctx, n, n.searches, func() uint64 { return n.core.Seek(name) })
+	found, err := ask(ctx, n.loop, n.loop.searches, func() uint64 { return n.loop.core.Seek(name) })
 	if err != nil {
 		return fmt.Errorf("commit: looking for the logs of %q: %w", name, err)
 	}
 	return n.evict(ctx, func() ([]protocol.Eviction, error) {
-		peers := n.core.Status().Peers()
+		peers := n.loop.core.Status().Peers()
 		i := slices.IndexFunc(peers, func(p protocol.Peer) bool { return p.Name == name })
 		switch {
 		case len(found.Lost) > 0:
@@ -59,7 +59,7 @@ func (n *Node) Release(ctx context.Context, name string) error {
 }
 
 func (n *Node) evicted(name string) (list []protocol.Eviction) {
-	all, _, _ := n.core.Status().Evictions()
+	all, _, _ := n.loop.core.Status().Evictions()
 	for _, e := range all {
 		if e.Name == name {
 			list = append(list, e)
@@ -71,17 +71,17 @@ func (n *Node) evicted(name string) (list []protocol.Eviction) {
 func (n *Node) evict(ctx context.Context, choose func() ([]protocol.Eviction, error)) error {
 	record, err := n.act(ctx, func() (uint64, error) {
 		list, err := choose()
-		return n.core.Evict(list...), err
+		return n.loop.core.Evict(list...), err
 	})
 	if err != nil {
 		return err
 	}
-	if err := n.awaitDisk(ctx, record); err != nil {
+	if err := n.loop.awaitDisk(ctx, record); err != nil {
 		return fmt.Errorf("commit: it may have been recorded, and can be repeated: %w", err)
 	}
 	for {
 		var behind []string
-		if !n.step(func() { _, behind, _ = n.core.Status().Evictions() }) {
+		if !n.loop.step(func() { _, behind, _ = n.loop.core.Status().Evictions() }) {
 			return n.Err()
 		}
 		if len(behind) == 0 && n.cfg.Stateless && n.Status().Tolerates < 0 {
@@ -98,10 +98,10 @@ func (n *Node) evict(ctx context.Context, choose func() ([]protocol.Eviction, er
 
 // act runs an operator's act, which returns the record that will make it durable.
 func (n *Node) act(ctx context.Context, do func() (uint64, error)) (record uint64, err error) {
-	if err := n.settled(ctx); err != nil {
+	if err := n.loop.settled(ctx); err != nil {
 		return 0, err
 	}
-	if !n.step(func() { record, err = do() }) {
+	if !n.loop.step(func() { record, err = do() }) {
 		return 0, n.Err()
 	}
 	return record, err
@@ -127,7 +127,7 @@ type Account struct {
 
 // Inspect gathers the evidence about a transaction from every member it can reach.
 func (n *Node) Inspect(ctx context.Context, id ID) (Evidence, error) {
-	r, err := n.query(ctx, id, protocol.ForEvidence)
+	r, err := n.loop.query(ctx, id, protocol.ForEvidence)
 	all := Evidence{Outcome: Outcome(r.Verdict.Outcome), Cause: Cause(r.Verdict.Cause), Unreachable: r.Unreachable}
 	if desc, marks := r.Pooled(); desc != nil {
 		all.Members = txMembers(desc, marks)
@@ -159,18 +159,18 @@ func (n *Node) Force(ctx context.Context, id ID, outcome Outcome, reason string)
 	if outcome != Committed && outcome != Aborted {
 		return errors.New("commit: only Committed or Aborted can be forced")
 	}
-	r, err := n.query(ctx, id, protocol.ForEvidence)
+	r, err := n.loop.query(ctx, id, protocol.ForEvidence)
 	var record uint64
 	if err == nil {
-		record, err = n.act(ctx, func() (uint64, error) { return n.core.Force(&r, protocol.Outcome(outcome), reason) })
+		record, err = n.act(ctx, func() (uint64, error) { return n.loop.core.Force(&r, protocol.Outcome(outcome), reason) })
 	}
 	if err != nil {
 		return fmt.Errorf("commit: transaction %v was not forced to be %v: %w", id, outcome, err)
 	}
 	n.logger.Warn("outcome forced by an operator", "tx", id.String(), "outcome", outcome.String(), "reason", reason)
-	if err := n.awaitDisk(ctx, record); err != nil {
+	if err := n.loop.awaitDisk(ctx, record); err != nil {
 		return fmt.Errorf("commit: transaction %v may have been forced: ask for the outcome: %w", id, err)
 	}
-	n.step(n.core.Sweep)
+	n.loop.step(n.loop.core.Sweep)
 	return nil
 }

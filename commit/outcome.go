@@ -53,10 +53,11 @@ func (o *Outcome) UnmarshalText(text []byte) error {
 // knows and some could not be reached.
 func (n *Node) Outcome(ctx context.Context, id ID) (Outcome, error) {
 	var known protocol.Outcome
-	if n.step(func() { known = n.core.Status().Known(id.id) }); known.Final() {
+	n.loop.step(func() { known = n.loop.core.Status().Known(id.id) })
+	if known.Final() {
 		return Outcome(known), nil
 	}
-	r, err := n.query(ctx, id, protocol.ForOutcome)
+	r, err := n.loop.query(ctx, id, protocol.ForOutcome)
 	if err == nil && r.Verdict.Outcome == protocol.Unknown && len(r.Unreachable) > 0 {
 		err = fmt.Errorf("commit: the outcome of %v is not known here, and members that might know it cannot be reached: %q", id, r.Unreachable)
 	}
@@ -68,7 +69,7 @@ func (n *Node) Outcome(ctx context.Context, id ID) (Outcome, error) {
 
 // hasPeers reports whether Config.Peers seems to name another node.
 func (n *Node) hasPeers() bool {
-	return slices.ContainsFunc(n.mesh.Seeds(), func(addr string) bool {
+	return slices.ContainsFunc(n.loop.mesh.Seeds(), func(addr string) bool {
 		return addr != n.cfg.Listen && addr != n.cfg.Advertise && addr != n.Addr()
 	})
 }
@@ -76,34 +77,34 @@ func (n *Node) hasPeers() bool {
 // maxQueries bounds the queries under way. Callers past it wait.
 const maxQueries = 1024
 
-func (n *Node) query(ctx context.Context, id ID, why protocol.Purpose) (protocol.Report, error) {
-	return ask(ctx, n, n.reports, func() uint64 { return n.core.Query(id.id, why) })
+func (l *loop) query(ctx context.Context, id ID, why protocol.Purpose) (protocol.Report, error) {
+	return ask(ctx, l, l.reports, func() uint64 { return l.core.Query(id.id, why) })
 }
 
 // ask puts a question to the cluster, and waits for its answer to reach a table.
-func ask[Answer protocol.Report | protocol.Search](ctx context.Context, n *Node, table map[uint64]chan<- Answer, question func() (token uint64)) (none Answer, _ error) {
+func ask[Answer protocol.Report | protocol.Search](ctx context.Context, l *loop, table map[uint64]chan<- Answer, question func() (token uint64)) (none Answer, _ error) {
 	// A node that has just started has not met those who know.
-	if err := n.settled(ctx); err != nil {
+	if err := l.settled(ctx); err != nil {
 		return none, err
 	}
-	if err := n.acquire(ctx, n.queries); err != nil {
+	if err := l.acquire(ctx, l.queries); err != nil {
 		return none, err
 	}
-	defer func() { <-n.queries }()
+	defer func() { <-l.queries }()
 	var token uint64
 	answer := make(chan Answer, 1)
-	n.step(func() {
+	l.step(func() {
 		token = question()
 		table[token] = answer
 	})
 	select {
 	case a := <-answer:
 		return a, nil
-	case <-n.ctx.Done():
-		return none, n.Err()
+	case <-l.ctx.Done():
+		return none, l.err()
 	case <-ctx.Done():
-		n.step(func() {
-			n.core.Cancel(token)
+		l.step(func() {
+			l.core.Cancel(token)
 			delete(table, token)
 		})
 		return none, ctx.Err()
@@ -111,16 +112,16 @@ func ask[Answer protocol.Report | protocol.Search](ctx context.Context, n *Node,
 }
 
 // settled waits until every known address has been tried once.
-func (n *Node) settled(ctx context.Context) error {
-	if err := n.wait(ctx, n.mesh.Settled()); err != nil {
+func (l *loop) settled(ctx context.Context) error {
+	if err := l.wait(ctx, l.mesh.Settled()); err != nil {
 		return err
 	}
-	return n.Err()
+	return l.err()
 }
 
-func (n *Node) hasSettled() bool {
+func (l *loop) hasSettled() bool {
 	select {
-	case <-n.mesh.Settled():
+	case <-l.mesh.Settled():
 		return true
 	default:
 		return false
@@ -128,19 +129,19 @@ func (n *Node) hasSettled() bool {
 }
 
 // wait waits for c, or returns why it gave up.
-func (n *Node) wait(ctx context.Context, c <-chan struct{}) error {
+func (l *loop) wait(ctx context.Context, c <-chan struct{}) error {
 	select {
 	case <-c:
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-n.ctx.Done():
-		return n.Err()
+	case <-l.ctx.Done():
+		return l.err()
 	}
 }
 
 // acquire puts a token into a bounded channel, or returns why it gave up.
-func (n *Node) acquire(ctx context.Context, tokens chan<- struct{}) error {
+func (l *loop) acquire(ctx context.Context, tokens chan<- struct{}) error {
 	select {
 	case tokens <- struct{}{}:
 		return nil
@@ -151,7 +152,7 @@ func (n *Node) acquire(ctx context.Context, tokens chan<- struct{}) error {
 		return nil
 	case <-ctx.Done():
 		return ctx.Err()
-	case <-n.ctx.Done():
-		return n.Err()
+	case <-l.ctx.Done():
+		return l.err()
 	}
 }

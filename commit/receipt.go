@@ -62,9 +62,9 @@ type Site struct {
 }
 
 func (r *runner) site() Site {
-	self := r.node.self
+	self := r.loop.self
 	key := func(tx ID) string {
 		return protocol.Key{Log: self.Log, Tx: tx.id, Branch: protocol.MaxBranches - 1}.String()
 	}
-	return Site{Node: self.Name, Resource: r.name, Logger: r.logger, Key: key, attachment: r.node.attachment}
+	return Site{Node: self.Name, Resource: r.name, Logger: r.logger, Key: key, attachment: r.loop.attachment}
 }

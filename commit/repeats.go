@@ -24,7 +24,8 @@ func (r *repeats) fresh(what string) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.said == nil || time.Since(r.since) > repeatPeriod {
-		r.since, r.said = time.Now(), make(map[string]bool)
+		r.since = time.Now()
+		r.said = make(map[string]bool)
 	}
 	if r.said[what] || len(r.said) == maxSaid {
 		return false

@@ -43,7 +43,7 @@ func (n *Node) addResource(name string, resource Resource) error {
 	}
 	n.adding.Lock()
 	defer n.adding.Unlock()
-	if err := n.checkRoom(name); err != nil {
+	if err := n.loop.checkRoom(name); err != nil {
 		return err
 	}
 	if !n.cfg.Stateless {
@@ -51,15 +51,15 @@ func (n *Node) addResource(name string, resource Resource) error {
 			return err
 		}
 	}
-	r, err := newRunner(n, name, resource)
+	r, err := newRunner(n.loop, name, resource)
 	if err != nil {
 		r.cancel()
 		return fmt.Errorf("binding resource %q: %w", name, err)
 	}
-	ran := n.step(func() {
-		n.runners[name] = r
-		n.core.AddResource(describeResource(name, resource))
-		n.announceOffers()
+	ran := n.loop.step(func() {
+		n.loop.runners[name] = r
+		n.loop.core.AddResource(describeResource(name, resource))
+		n.loop.announceOffers()
 	})
 	if !ran {
 		return n.Err()
@@ -68,21 +68,21 @@ func (n *Node) addResource(name string, resource Resource) error {
 }
 
 // checkRoom says why the node cannot take a resource of some name.
-func (n *Node) checkRoom(name string) (err error) {
-	ran := n.step(func() {
-		switch r := n.runners[name]; {
-		case n.draining:
+func (l *loop) checkRoom(name string) (err error) {
+	ran := l.step(func() {
+		switch r := l.runners[name]; {
+		case l.draining:
 			err = errDraining
 		case r != nil && r.presence != serving:
 			err = fmt.Errorf("the resource %q is still being removed: wait for RemoveResource to return nil", name)
 		case r != nil:
 			err = fmt.Errorf("it has a resource named %q already", name)
-		case len(n.runners) > maxResources: // One of them is NoOp.
+		case len(l.runners) > maxResources: // One of them is NoOp.
 			err = fmt.Errorf("it has reached the limit of %d resources", maxResources)
 		}
 	})
 	if !ran {
-		return n.Err()
+		return l.err()
 	}
 	return err
 }
@@ -121,9 +121,9 @@ func (n *Node) removeResource(ctx context.Context, name string) error {
 	}
 	// Any work that came too late to be waited for will never be prepared.
 	r.releaseHeld()
-	n.step(func() {
-		if n.runners[name] == r {
-			delete(n.runners, name)
+	n.loop.step(func() {
+		if n.loop.runners[name] == r {
+			delete(n.loop.runners, name)
 			n.ambient.ResourceRemoved(name)
 		}
 	})
@@ -135,7 +135,7 @@ func (n *Node) retire(name string) (r *runner, err error) {
 	// No other resource may take the name between the steps below.
 	n.adding.Lock()
 	defer n.adding.Unlock()
-	if !n.step(func() { r = n.runners[name] }) {
+	if !n.loop.step(func() { r = n.loop.runners[name] }) {
 		return nil, n.Err()
 	}
 	if r == nil || name == NoOp {
@@ -146,12 +146,12 @@ func (n *Node) retire(name string) (r *runner, err error) {
 	for _, id := range r.held() {
 		held = append(held, id.id)
 	}
-	n.step(func() {
+	n.loop.step(func() {
 		if r.presence == serving {
 			r.presence = retiring
 			r.heldAtRetirement = held
-			n.core.RetireResource(name, held)
-			n.announceOffers()
+			n.loop.core.RetireResource(name, held)
+			n.loop.announceOffers()
 		}
 	})
 	return r, nil
@@ -160,30 +160,30 @@ func (n *Node) retire(name string) (r *runner, err error) {
 // tryRemoval takes a retiring resource one step further. It says what is still
 // awaited, or returns "" once the node will never call the resource again.
 func (r *runner) tryRemoval() (remains string, err error) {
-	n := r.node
+	l := r.loop
 	// Work passes from the resource's hands to the protocol's, so looking in
 	// that order misses none.
 	held := make(map[protocol.ID]bool)
 	for _, id := range r.held() {
 		held[id.id] = true
 	}
-	ran := n.step(func() {
+	ran := l.step(func() {
 		r.heldAtRetirement = slices.DeleteFunc(r.heldAtRetirement, func(id protocol.ID) bool { return !held[id] })
 		switch {
 		case r.presence == stopping:
 		case len(r.heldAtRetirement) > 0:
 			remains = fmt.Sprintf("%d transactions have work in it that is not yet prepared, such as %v", len(r.heldAtRetirement), r.heldAtRetirement[0])
-		case !n.core.RemoveResource(r.name):
-			remains = fmt.Sprintf("%d branches are open in it, or their ends are not yet recorded", n.core.Status().Resource(r.name).Branches)
+		case !l.core.RemoveResource(r.name):
+			remains = fmt.Sprintf("%d branches are open in it, or their ends are not yet recorded", l.core.Status().Resource(r.name).Branches)
 		default:
 			r.presence = stopping
 			r.cancel()
 			r.failed.stop()
-			n.announceOffers()
+			l.announceOffers()
 		}
 	})
 	if !ran {
-		return "", n.Err()
+		return "", l.err()
 	}
 	if remains == "" && r.tasks.Load() > 0 {
 		remains = "a call to it has not returned"
@@ -193,23 +193,23 @@ func (r *runner) tryRemoval() (remains string, err error) {
 
 // announceOffers tells the other members of a change. It runs under the node's
 // lock, which keeps the announcements in order.
-func (n *Node) announceOffers() {
-	offers := n.core.Offers()
-	n.mesh.SetOffers(string(offers.Short()), string(offers))
+func (l *loop) announceOffers() {
+	offers := l.core.Offers()
+	l.mesh.SetOffers(string(offers.Short()), string(offers))
 }
 
 // resourceNames lists the host's resources, in order. It runs under the node's lock.
-func (n *Node) resourceNames() []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(n.runners)), func(name string) bool {
-		return name == NoOp || n.runners[name].presence == stopping
+func (l *loop) resourceNames() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(l.runners)), func(name string) bool {
+		return name == NoOp || l.runners[name].presence == stopping
 	})
 }
 
 // currentResources is resourceNames for a caller that does not hold the lock.
-func (n *Node) currentResources() []string {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.resourceNames()
+func (l *loop) currentResources() []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.resourceNames()
 }
 
 // checkResource says why a resource cannot serve at a node of this configuration.

@@ -179,7 +179,7 @@ func (r *run) try(ctx context.Context, tx *Tx, number int) tryResult {
 
 // plantedFault returns the doom that a test has in store for a try, or nil.
 func (r *run) plantedFault(number int) *ambient.Doom {
-	afterTry := r.node.faults.AfterTry
+	afterTry := r.node.loop.faults.AfterTry
 	if afterTry == nil {
 		return nil
 	}

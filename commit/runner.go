@@ -18,7 +18,7 @@ import (
 
 // runner makes the calls to one resource, and retries those that must succeed.
 type runner struct {
-	node       *Node
+	loop       *loop
 	name       string
 	resource   Resource
 	logger     hclog.Logger
@@ -41,10 +41,10 @@ type runner struct {
 	forgotten []string
 }
 
-func newRunner(n *Node, name string, resource Resource) (*runner, error) {
-	r := &runner{node: n, name: name, resource: resource, logger: n.logger.With("resource", name)}
-	r.ctx, r.cancel = context.WithCancel(n.ctx)
-	r.failed = failedJobs{node: n, due: pace.Queue[*job]{Period: lastRetry}}
+func newRunner(l *loop, name string, resource Resource) (*runner, error) {
+	r := &runner{loop: l, name: name, resource: resource, logger: l.logger.With("resource", name)}
+	r.ctx, r.cancel = context.WithCancel(l.ctx)
+	r.failed = failedJobs{loop: l, due: pace.Queue[*job]{Period: lastRetry}}
 	if _, ok := resource.(Forgetter); ok {
 		r.wake = make(chan struct{}, 1)
 	}
@@ -62,7 +62,7 @@ func branchOf(c *protocol.Call) Branch {
 
 // start runs under the node's lock.
 func (r *runner) start(c *protocol.Call) {
-	n := r.node
+	l := r.loop
 	switch c.Op {
 	case protocol.OpRecover:
 		c := *c
@@ -70,12 +70,12 @@ func (r *runner) start(c *protocol.Call) {
 	case protocol.OpPrepare:
 		j := r.newJob(c)
 		j.ctx = new(lazyContext)
-		n.preparing[c.Key] = j.ctx
-		n.crew.Add(j)
+		l.preparing[c.Key] = j.ctx
+		l.workers.Add(j)
 	case protocol.OpCancel:
-		n.preparing[c.Key].cancel()
+		l.preparing[c.Key].cancel()
 	case protocol.OpCommit, protocol.OpAbort:
-		n.crew.Add(r.newJob(c))
+		l.workers.Add(r.newJob(c))
 	case protocol.OpList:
 		r.spawn(r.list)
 	case protocol.OpDisown:
@@ -90,7 +90,7 @@ func (r *runner) start(c *protocol.Call) {
 // resource's removal wait for it.
 func (r *runner) spawn(task func()) {
 	r.tasks.Add(1)
-	r.node.tasks.Go(func() {
+	r.loop.tasks.Go(func() {
 		defer r.tasks.Add(-1)
 		task()
 	})
@@ -98,7 +98,7 @@ func (r *runner) spawn(task func()) {
 
 // report gives the protocol a result, unless it has dropped the resource since.
 func (r *runner) report(event func()) {
-	r.node.step(func() {
+	r.loop.step(func() {
 		if r.presence != stopping {
 			event()
 		}
@@ -106,14 +106,14 @@ func (r *runner) report(event func()) {
 }
 
 func (r *runner) recover(c protocol.Call) {
-	n := r.node
+	l := r.loop
 	open := make([]Branch, len(c.Open))
 	for i := range open {
 		open[i] = branchOf(&c.Open[i])
 	}
 	recovered := r.retry("Recover", func() error {
 		err := r.inTurn(func() error { return r.resource.Recover(r.ctx, slices.Clone(open)) })
-		r.report(func() { n.core.Returned(&c, err) })
+		r.report(func() { l.core.Returned(&c, err) })
 		return err
 	})
 	if recovered {
@@ -126,7 +126,8 @@ type method func(Resource, context.Context, Branch) error
 func (r *runner) call(ctx context.Context, c *protocol.Call, name string, m method) error {
 	b := branchOf(c)
 	return r.guard(func() (err error) {
-		if t := r.node.cfg.Tracer; t != nil {
+		t := r.loop.cfg.Tracer
+		if t != nil {
 			var end func(error)
 			ctx, end = t.Call(ctx, c.Trace, name, r.name, b)
 			err = errPanicked
@@ -150,7 +151,8 @@ func (e callError) Temporary() bool { return e.temporary }
 // guard keeps the user's code from taking its host down.
 func (r *runner) guard(call func() error) (err error) {
 	defer func() {
-		if p := recover(); p != nil {
+		p := recover()
+		if p != nil {
 			err = fmt.Errorf("%w: %v", errPanicked, p)
 			if r.complaints.fresh(err.Error()) {
 				r.logger.Error("resource panicked", "error", err, "stack", string(debug.Stack()))
@@ -197,7 +199,8 @@ func (r *runner) noteFailure(err error, first bool) {
 	defer r.mu.Unlock()
 	r.lastErr = err
 	if first {
-		if r.failing++; r.failing == 1 {
+		r.failing++
+		if r.failing == 1 {
 			r.logger.Warn("resource is failing, and will be retried", "error", err)
 		}
 	}
@@ -206,7 +209,8 @@ func (r *runner) noteFailure(err error, first bool) {
 func (r *runner) noteSuccess() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.failing--; r.failing == 0 {
+	r.failing--
+	if r.failing == 0 {
 		r.lastErr = nil
 		r.logger.Info("resource works again")
 	}

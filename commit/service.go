@@ -23,7 +23,7 @@ func (n *Node) host() *ambient.Host {
 		host, _, _ := net.SplitHostPort(n.Addr())
 		return ambient.Self{
 			Name: n.Name(), Cluster: n.cfg.Cluster, Host: host, Program: program,
-			Resources: n.currentResources, ReleasedKey: n.releasedKey, Pending: n.stillPending,
+			Resources: n.loop.currentResources, ReleasedKey: n.releasedKey, Pending: n.stillPending,
 		}
 	})
 	return &n.ambient
@@ -54,7 +54,7 @@ func (n *Node) releasedKey() string {
 		}
 		var identity string
 		if db, ok := n.cfg.Resources[name].(identifier); ok {
-			identity = db.Identity(n.ctx)
+			identity = db.Identity(n.loop.ctx)
 		}
 		text = fmt.Appendf(text, " %q %q", name, identity)
 	}
@@ -79,7 +79,7 @@ func (n *Node) stillPending(ctx context.Context, tx string) bool {
 	ctx, cancel := context.WithTimeout(ctx, pendingWait)
 	defer cancel()
 	for {
-		r, err := n.query(ctx, id, protocol.ForWork)
+		r, err := n.loop.query(ctx, id, protocol.ForWork)
 		if err != nil || r.Verdict.Outcome != protocol.Unknown {
 			return err == nil && r.Verdict.Outcome == protocol.Pending
 		}

@@ -10,6 +10,7 @@ import (
 	"github.com/nbac/nbac/internal/host/version"
 	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/internal/protocol/roster"
 )
 
 // Status is a snapshot of a node. It holds no payload.
@@ -167,33 +168,35 @@ func logName(log uint64) string { return fmt.Sprintf("%x", log) }
 
 // Status returns a snapshot. Once the node has stopped, only Self is set.
 func (n *Node) Status() Status {
-	s := Status{Self: Member{Name: n.self.Name, Log: logName(n.self.Log), Addr: n.Addr(), Stateless: n.cfg.Stateless}}
-	traffic := n.mesh.Stats()
-	n.step(func() {
-		s.Self.Draining, s.Contradictions = n.draining, slices.Clone(n.alarms)
-		for _, p := range n.core.Status().Peers() {
+	s := Status{Self: Member{Name: n.loop.self.Name, Log: logName(n.loop.self.Log), Addr: n.Addr(), Stateless: n.cfg.Stateless}}
+	traffic := n.loop.mesh.Stats()
+	n.loop.step(func() {
+		s.Self.Draining = n.loop.draining
+		s.Contradictions = slices.Clone(n.loop.alarms)
+		for _, p := range n.loop.core.Status().Peers() {
 			s.Members = append(s.Members, member(p))
 		}
-		evictions, _, kept := n.core.Status().Evictions()
+		evictions, _, kept := n.loop.core.Status().Evictions()
 		for _, e := range evictions {
 			s.Evicted = append(s.Evicted, Eviction{e.Name, logName(e.Log), e.Released})
 		}
-		s.Tolerates, s.KeptOutcomes = n.core.Status().Tolerates(), kept
-		s.Open, s.InDoubt, s.OldestInDoubt = n.core.Status().Open()
-		for _, t := range n.core.Status().Transactions(maxListed) {
+		s.Tolerates = n.loop.core.Status().Tolerates()
+		s.KeptOutcomes = kept
+		s.Open, s.InDoubt, s.OldestInDoubt = n.loop.core.Status().Open()
+		for _, t := range n.loop.core.Status().Transactions(maxListed) {
 			s.Transactions = append(s.Transactions, txStatus(t))
 		}
-		for _, name := range n.resourceNames() {
-			s.Resources = append(s.Resources, n.runners[name].status())
+		for _, name := range n.loop.resourceNames() {
+			s.Resources = append(s.Resources, n.loop.runners[name].status())
 		}
-		for _, name := range n.core.Status().MissingResources() {
-			s.Resources = append(s.Resources, missingStatus(name, n.core.Status().Resource(name)))
+		for _, name := range n.loop.core.Status().MissingResources() {
+			s.Resources = append(s.Resources, missingStatus(name, n.loop.core.Status().Resource(name)))
 		}
-		if n.log != nil {
-			s.LogBytes, s.LogFileBytes = n.log.Size()
+		if n.loop.log != nil {
+			s.LogBytes, s.LogFileBytes = n.loop.log.Size()
 		}
-		c := n.core.Status().Counters()
-		s.Counters = Counters{c.Ballots, c.Suspicions, n.syncs, n.outbox.messages, traffic.Bytes, c.Adoptions}
+		c := n.loop.core.Status().Counters()
+		s.Counters = Counters{c.Ballots, c.Suspicions, n.loop.syncs, n.loop.outbox.messages, traffic.Bytes, c.Adoptions}
 	})
 	n.describeNetwork(&s)
 	s.findUnadopted()
@@ -216,12 +219,13 @@ func (n *Node) describeNetwork(s *Status) {
 		return
 	}
 	s.Cluster = n.cfg.Cluster
-	s.UDPBlocked = n.mesh.UDPBlocked()
-	if err := n.mesh.Dialable(); err != nil && !errors.Is(err, mesh.ErrUnchecked) {
+	s.UDPBlocked = n.loop.mesh.UDPBlocked()
+	err := n.loop.mesh.Dialable()
+	if err != nil && !errors.Is(err, mesh.ErrUnchecked) {
 		s.Undialable = err.Error()
 	}
 	peers := make(map[string]mesh.Peer)
-	for _, p := range n.mesh.Peers() {
+	for _, p := range n.loop.mesh.Peers() {
 		peers[logName(p.Log)] = p
 	}
 	for i := range s.Members {
@@ -235,7 +239,7 @@ func (n *Node) describeNetwork(s *Status) {
 
 func member(p protocol.Peer) Member {
 	return Member{
-		Name: p.Name, Log: logName(p.Log), Addr: p.Addr, Suspected: p.Suspected, Stateless: p.Stateless(), Outdated: p.Wire == 1,
+		Name: p.Name, Log: logName(p.Log), Addr: p.Addr, Suspected: p.Suspected, Stateless: p.Stateless(), Outdated: p.Lacks(roster.StatelessMembers),
 		Draining: p.Left || p.Leaving && !p.Suspected, // one that died in mid-drain has not left
 	}
 }
@@ -251,7 +255,8 @@ func (s *Status) findUnadopted() {
 		var resources []string
 		for i, m := range t.Members {
 			if t.Phase == PhaseFinishing && m.Awaited && m.Stateless && !up[m.Log] {
-				t.Members[i].Unadopted, resources = true, append(resources, m.Resources...)
+				t.Members[i].Unadopted = true
+				resources = append(resources, m.Resources...)
 			}
 		}
 		slices.Sort(resources)
@@ -269,7 +274,8 @@ func txStatus(t protocol.TxStatus) TxStatus {
 	s := TxStatus{ID{t.Tx}, t.Age, PhaseDeciding, Pending, Cause(t.Verdict.Cause), txMembers(t.Desc, t.Marks)}
 	switch {
 	case t.Verdict.Outcome.Final():
-		s.Phase, s.Outcome = PhaseFinishing, Outcome(t.Verdict.Outcome)
+		s.Phase = PhaseFinishing
+		s.Outcome = Outcome(t.Verdict.Outcome)
 	case t.FS.Cause != 0:
 		s.Phase = PhaseRecovering
 	case t.Voting:
@@ -307,15 +313,17 @@ func missingStatus(name string, core protocol.ResourceStatus) ResourceStatus {
 }
 
 func (r *runner) status() ResourceStatus {
-	core := r.node.core.Status().Resource(r.name)
+	core := r.loop.core.Status().Resource(r.name)
 	s := ResourceStatus{Name: r.name, Recovered: core.Recovered, Backlog: core.Branches, BacklogBytes: core.Bytes}
 	s.Removing = r.presence != serving
 	for _, k := range core.Orphans {
-		s.Orphans, s.Orphaned = append(s.Orphans, k.String()), append(s.Orphaned, Orphan{ID{k.Tx}, k.String()})
+		s.Orphans = append(s.Orphans, k.String())
+		s.Orphaned = append(s.Orphaned, Orphan{ID{k.Tx}, k.String()})
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if s.Failing = r.failing; r.lastErr != nil {
+	s.Failing = r.failing
+	if r.lastErr != nil {
 		s.LastError = r.lastErr.Error()
 	}
 	return s
@@ -324,22 +332,22 @@ func (r *runner) status() ResourceStatus {
 // Ready returns nil if the node can commit now, and otherwise says why not.
 // It is cheap enough for a health check.
 func (n *Node) Ready() (err error) {
-	ran := n.step(func() {
+	ran := n.loop.step(func() {
 		switch {
-		case n.draining:
+		case n.loop.draining:
 			err = errDraining
-		case n.core.Status().Tolerates() < 0 && n.cfg.Stateless:
+		case n.loop.core.Status().Tolerates() < 0 && n.cfg.Stateless:
 			err = errors.New("too few members can be reached to decide a transaction: only upgraded ones with a disk count")
-		case n.core.Status().Tolerates() < 0:
+		case n.loop.core.Status().Tolerates() < 0:
 			err = errors.New("too few members can be reached to decide a transaction")
 		case n.cfg.Stateless:
 			// Its links work, but no other member could begin anything with it.
-			err = n.mesh.Dialable()
+			err = n.loop.mesh.Dialable()
 		}
 		for _, name := range slices.Sorted(maps.Keys(n.cfg.Resources)) {
-			r := n.runners[name]
+			r := n.loop.runners[name]
 			needed := r != nil && r.configured && r.presence == serving && name != NoOp
-			if needed && !n.core.Status().Resource(name).Recovered {
+			if needed && !n.loop.core.Status().Resource(name).Recovered {
 				err = errors.Join(err, fmt.Errorf("resource %q has not recovered", name))
 			}
 		}

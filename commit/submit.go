@@ -90,7 +90,7 @@ func (tx *Tx) end(branches []protocol.Branch, v protocol.Verdict, behind error) 
 	tx.behind = behind
 	carrier := tx.carrier
 	tx.mu.Unlock()
-	if !n.step(func() { n.core.Withdraw(tx.id.id, branches, v, carrier) }) {
+	if !n.loop.step(func() { n.loop.core.Withdraw(tx.id.id, branches, v, carrier) }) {
 		tx.reach(protocol.StageApplied, v)
 	}
 }
@@ -161,7 +161,7 @@ func (tx *Tx) trace(ctx context.Context, t Tracer, branches []protocol.Branch) (
 // first news of it. If it returns an error, it has done neither.
 func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 	n := tx.node
-	if err := n.acquire(ctx, n.inFlight); err != nil {
+	if err := n.loop.acquire(ctx, n.loop.inFlight); err != nil {
 		return err
 	}
 	began := time.Now()
@@ -170,9 +170,9 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 	tx.mu.Lock()
 	news := tx.nextStage()
 	tx.mu.Unlock()
-	if n.desk.join(submission{tx, p}) {
+	if n.loop.submits.join(submission{tx, p}) {
 		runtime.Gosched() // callers that are ready to run can then share the step
-		n.step(n.admit)
+		n.loop.step(n.loop.admit)
 	}
 	if n.Err() == nil { // or else its wake may have come too soon
 		select {
@@ -187,22 +187,22 @@ func (tx *Tx) send(ctx context.Context, p protocol.Proposal) error {
 }
 
 // admit submits all that wait in line. A refusal is left to its caller.
-func (n *Node) admit() {
-	line := n.desk.swap(n.admitted)
-	n.core.Begun(n.desk.begun.Load())
+func (l *loop) admit() {
+	line := l.submits.swap(l.admitted)
+	l.core.Begun(l.submits.begun.Load())
 	for i := range line {
 		s := &line[i]
-		if n.offer(s.tx, s.Proposal, true) != nil {
+		if l.offer(s.tx, s.Proposal, true) != nil {
 			s.tx.wake()
 		}
 	}
 	clear(line)
-	n.admitted = line[:0]
+	l.admitted = line[:0]
 }
 
-func (n *Node) offer(tx *Tx, p protocol.Proposal, canWait bool) *protocol.Refusal {
-	p.Early = canWait && !n.hasSettled()
-	r := n.core.Submit(p)
+func (l *loop) offer(tx *Tx, p protocol.Proposal, canWait bool) *protocol.Refusal {
+	p.Early = canWait && !l.hasSettled()
+	r := l.core.Submit(p)
 	tx.sent.Store(r == nil)
 	return r
 }
@@ -214,25 +214,25 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 	for {
 		var changed <-chan struct{}
 		left := tx.voteTimeout - time.Since(began)
-		ran := n.step(func() {
-			n.admit()
+		ran := n.loop.step(func() {
+			n.loop.admit()
 			if tx.sent.Load() {
 				return
 			}
-			r := n.offer(tx, p, left > 0)
+			r := n.loop.offer(tx, p, left > 0)
 			switch {
 			case r == nil:
-			case n.outdated(r):
-				n.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt), p.Trace)
+			case n.loop.outdated(r):
+				n.loop.core.Withdraw(p.Tx, nil, protocol.Abort(protocol.Invalid, r.Reason().Node, "", protocol.UpgradeIt), p.Trace)
 			case tx.lostHolder(r) && (left <= 0 || time.Since(began) > holderWait):
-				n.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen), p.Trace)
+				n.loop.core.Withdraw(p.Tx, p.Branches, protocol.Abort(protocol.Unavailable, r.Reason().Node, "", holderUnseen), p.Trace)
 			case r.Cause == protocol.UnknownResource && time.Since(began) > profiles[n.cfg.Profile].retry:
 				// News of an added resource would have come by now.
-				n.core.Withdraw(p.Tx, nil, r.Verdict, p.Trace)
+				n.loop.core.Withdraw(p.Tx, nil, r.Verdict, p.Trace)
 			case r.Wait && left > 0:
-				changed = n.changed
+				changed = n.loop.changed
 			default:
-				n.core.Withdraw(p.Tx, nil, r.Verdict, p.Trace)
+				n.loop.core.Withdraw(p.Tx, nil, r.Verdict, p.Trace)
 			}
 		})
 		if !ran && !tx.sent.Load() {
@@ -243,7 +243,7 @@ func (tx *Tx) insist(ctx context.Context, p protocol.Proposal, began time.Time) 
 		}
 		// Time alone ends the wait for a remembered member, so look again now and then.
 		waiting, cancel := context.WithTimeout(ctx, min(left, 100*time.Millisecond))
-		_ = n.wait(waiting, changed)
+		_ = n.loop.wait(waiting, changed)
 		cancel()
 		if err := ctx.Err(); err != nil {
 			return err
@@ -272,21 +272,21 @@ func (tx *Tx) lostHolder(r *protocol.Refusal) bool {
 
 // outdated reports whether a member is unknown to this stateless one only
 // because it speaks version 1.
-func (n *Node) outdated(r *protocol.Refusal) bool {
-	return r.Cause == protocol.UnknownNode && n.mesh.Outdated(r.Reason().Node)
+func (l *loop) outdated(r *protocol.Refusal) bool {
+	return r.Cause == protocol.UnknownNode && l.mesh.Outdated(r.Reason().Node)
 }
 
 // deliver passes on the core's news of a transaction. It runs under the node's lock.
-func (n *Node) deliver(notice *protocol.Notice) {
-	tx := n.desk.find(notice.Tx, notice.Stage >= protocol.StageApplied)
+func (l *loop) deliver(notice *protocol.Notice) {
+	tx := l.submits.find(notice.Tx, notice.Stage >= protocol.StageApplied)
 	if tx == nil {
 		return
 	}
 	if tx.hasToken {
 		tx.hasToken = false
-		<-n.inFlight
+		<-l.inFlight
 	}
-	o := n.cfg.Observer
+	o := l.cfg.Observer
 	if o != nil && !tx.observed {
 		tx.observed = true
 		var took time.Duration

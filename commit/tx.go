@@ -77,7 +77,7 @@ func (n *Node) Begin(ctx context.Context, options ...TxOption) *Tx {
 	for _, o := range options {
 		o(tx)
 	}
-	refusal := cmp.Or(n.desk.begin(tx, n.self.Boot), n.Err())
+	refusal := cmp.Or(n.loop.submits.begin(tx, n.loop.self.Boot), n.Err())
 	switch {
 	case refusal != nil:
 		tx.withdraw(protocol.Unavailable, refusal)

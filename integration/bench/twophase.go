@@ -14,12 +14,12 @@ import (
 	"github.com/hashicorp/go-hclog"
 
 	"github.com/nbac/nbac/commit"
-	"github.com/nbac/nbac/internal/host/crew"
+	"github.com/nbac/nbac/internal/host/workers"
 	"github.com/nbac/nbac/internal/network/mesh"
 	"github.com/nbac/nbac/wal"
 )
 
-// This is presumed-abort two-phase commit on the same log, links and crew as nbac,
+// This is presumed-abort two-phase commit on the same log, links and workers as nbac,
 // as the floor for any blocking protocol. It has every shortcut that nbac has:
 // only votes and the coordinator's decision are forced, and acknowledgements
 // ride on later writes. It does none of the work for failures: no deadlines,
@@ -46,7 +46,7 @@ type site struct {
 	log   *wal.Log
 	mesh  *mesh.Mesh
 	timer *time.Timer
-	calls crew.Crew[call]
+	calls workers.Pool[call]
 	syncs atomic.Uint64
 
 	mu        sync.Mutex
@@ -84,7 +84,7 @@ func (b *bench) openTwoPhase(o options) (p *twoPhase, err error) {
 
 func (b *bench) openSite(index uint64, o options, peers []string) (*site, error) {
 	s := &site{index: index, open: make(map[uint64]*coordinated)}
-	s.calls = crew.Crew[call]{Run: call.run, Report: s.returned, Workers: new(sync.WaitGroup)}
+	s.calls = workers.Pool[call]{Run: call.run, Report: s.returned, Running: new(sync.WaitGroup)}
 	dir, err := os.MkdirTemp(b.dir, "2pc")
 	if err != nil {
 		return nil, err
@@ -115,7 +115,7 @@ func (p *twoPhase) close() {
 		if s != nil {
 			_ = s.mesh.Close()
 			_ = s.log.Close() // its log is about to be removed
-			s.calls.Workers.Wait()
+			s.calls.Running.Wait()
 		}
 	}
 }

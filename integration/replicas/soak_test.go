@@ -38,7 +38,7 @@ const (
 type soak struct {
 	*cluster
 	dice   *rand.Rand
-	desks  []atomic.Pointer[member] // the tellers that clients are sent to, by book
+	slots  []atomic.Pointer[member] // the tellers that clients are sent to, by book
 	faults map[string]int
 
 	commits  atomic.Int64
@@ -53,9 +53,9 @@ func TestSoak(t *testing.T) {
 		servers = append(servers, sqltest.Start(t, k))
 	}
 	s := &soak{cluster: start(t, servers...), dice: rand.New(rand.NewPCG(*soakSeed, 0)), faults: make(map[string]int)}
-	s.sweep, s.desks = 0, make([]atomic.Pointer[member], replicas*len(s.books))
-	for i := range s.desks {
-		s.desks[i].Store(s.launch(s.books[i/replicas]))
+	s.sweep, s.slots = 0, make([]atomic.Pointer[member], replicas*len(s.books))
+	for i := range s.slots {
+		s.slots[i].Store(s.launch(s.books[i/replicas]))
 	}
 	s.awaitWhole()
 	for i := range uint64(clients) {
@@ -89,7 +89,7 @@ func (s *soak) client(dice *rand.Rand, dawdles bool) {
 		var tellers []*member
 		left := dice.IntN(len(s.books) + 1)
 		for b := range s.books {
-			if m := s.desks[b*replicas+dice.IntN(replicas)].Load(); b != left || len(s.books) == 2 {
+			if m := s.slots[b*replicas+dice.IntN(replicas)].Load(); b != left || len(s.books) == 2 {
 				tellers = append(tellers, m)
 			}
 		}
@@ -97,7 +97,7 @@ func (s *soak) client(dice *rand.Rand, dawdles bool) {
 		if dawdles {
 			o.Hold = hold{steps[dice.IntN(len(steps))], 1 + time.Duration(dice.Int64N(int64(maxDawdle)))}
 		}
-		x := s.newTransfer(s.desks[dice.IntN(len(s.desks))].Load(), o, tellers...)
+		x := s.newTransfer(s.slots[dice.IntN(len(s.slots))].Load(), o, tellers...)
 		if anywhere := dice.IntN(2) == 0; anywhere && !o.Interactive {
 			for i := range x.Legs {
 				x.Legs[i].Node = commit.Anywhere
@@ -122,7 +122,7 @@ type fault struct {
 // round strikes a few processes together, or in a blackout all of them. It mends
 // them, and waits for commits, but not for the cluster to be at rest.
 func (s *soak) round(blackout bool) {
-	targets := s.dice.Perm(len(s.witnesses) + len(s.desks) + len(s.books))
+	targets := s.dice.Perm(len(s.witnesses) + len(s.slots) + len(s.books))
 	if blackout {
 		s.faults["everything killed"]++
 	} else {
@@ -134,12 +134,12 @@ func (s *soak) round(blackout bool) {
 		if blackout {
 			kind = "killed"
 		}
-		if desk := i - len(s.witnesses); desk < 0 {
+		if slot := i - len(s.witnesses); slot < 0 {
 			faults = append(faults, s.strikeWitness(s.witnesses[i], kind))
-		} else if desk < len(s.desks) {
-			faults = append(faults, s.strikeTeller(&s.desks[desk], kind))
+		} else if slot < len(s.slots) {
+			faults = append(faults, s.strikeTeller(&s.slots[slot], kind))
 		} else {
-			faults = append(faults, s.strikeServer(s.books[desk-len(s.desks)].Server, kind))
+			faults = append(faults, s.strikeServer(s.books[slot-len(s.slots)].Server, kind))
 		}
 	}
 	time.Sleep(time.Duration(s.dice.Float64() * s.dice.Float64() * float64(maxOutage)))
@@ -182,9 +182,9 @@ func (s *soak) strikeWitness(w *member, kind string) fault {
 	}}
 }
 
-func (s *soak) strikeTeller(desk *atomic.Pointer[member], kind string) fault {
-	m := desk.Load()
-	replace := func() { desk.Store(s.launch(m.book)) }
+func (s *soak) strikeTeller(slot *atomic.Pointer[member], kind string) fault {
+	m := slot.Load()
+	replace := func() { slot.Store(s.launch(m.book)) }
 	s.faults["replica "+kind]++
 	switch kind {
 	case "killed":

@@ -40,3 +40,6 @@ func (v Version) DialsBack() bool { return v >= 3 }
 
 // RevisesOffers reports whether a link carries the changes in a member's offers, and their full text.
 func (v Version) RevisesOffers() bool { return v >= 3 }
+
+// CachesDescriptors reports whether a batch of messages may name a descriptor that an earlier one has defined.
+func (v Version) CachesDescriptors() bool { return v >= 2 }

@@ -1,4 +1,4 @@
-package crew
+package workers
 
 import (
 	"sync"
@@ -14,14 +14,14 @@ func TestSlowJobsDelayNothing(t *testing.T) {
 			var mu sync.Mutex
 			var ran, reported [jobs]int
 			gate := make(chan struct{})
-			c := Crew[int]{Workers: new(sync.WaitGroup)}
-			c.Run = func(job int) {
+			p := Pool[int]{Running: new(sync.WaitGroup)}
+			p.Run = func(job int) {
 				ran[job]++
 				if job%every == 0 {
 					<-gate
 				}
 			}
-			c.Report = func(done []int) {
+			p.Report = func(done []int) {
 				mu.Lock()
 				defer mu.Unlock()
 				for _, job := range done {
@@ -29,7 +29,7 @@ func TestSlowJobsDelayNothing(t *testing.T) {
 				}
 			}
 			for job := range jobs {
-				c.Add(job)
+				p.Add(job)
 			}
 			synctest.Wait()
 			for job := range jobs {
@@ -38,7 +38,7 @@ func TestSlowJobsDelayNothing(t *testing.T) {
 				}
 			}
 			close(gate)
-			c.Workers.Wait()
+			p.Running.Wait()
 			for job, times := range reported {
 				if times != 1 {
 					t.Errorf("job %d was reported %d times", job, times)

@@ -12,7 +12,7 @@ import (
 // resource that is down is not hammered, while a lone failure is retried as
 // soon as ever. It is guarded by the node's lock.
 type failedJobs struct {
-	node *Node
+	loop *loop
 
 	// A job rests, for longer after each failure, and then waits for its turn.
 	// Those with the same rest are in the order of its end.
@@ -43,7 +43,7 @@ func (f *failedJobs) ended(j *job) bool {
 	if j.tries > 0 {
 		f.running--
 	}
-	now := time.Since(f.node.started)
+	now := time.Since(f.loop.started)
 	switch {
 	case j.err != nil:
 		rest := min(j.tries, maxDoublings)
@@ -88,7 +88,7 @@ func (f *failedJobs) advance(now time.Duration) {
 		return // nothing waits, or the end of a call will bring the next turn
 	}
 	if f.timer == nil {
-		f.timer = time.AfterFunc(next-now, func() { f.node.step(func() { f.advance(time.Since(f.node.started)) }) })
+		f.timer = time.AfterFunc(next-now, func() { f.loop.step(func() { f.advance(time.Since(f.loop.started)) }) })
 	} else {
 		f.timer.Reset(next - now)
 	}
@@ -96,7 +96,7 @@ func (f *failedJobs) advance(now time.Duration) {
 
 func (f *failedJobs) start(j *job) {
 	f.running++
-	f.node.crew.Add(j)
+	f.loop.workers.Add(j)
 }
 
 func (f *failedJobs) stop() {
