@@ -29,6 +29,7 @@
 //
 //   - Run calls the function again after a failure that may pass. [WithTries] bounds
 //     that, and [WithIsolation] sets the level of every SQL branch.
+//   - [Config.OnePhase] makes a Run that touches only one local database cheap.
 //   - [AfterCommit] and [AfterAbort] are for effects that cannot be rolled back.
 //     [Detach] is for work that must stand whatever the outcome.
 //   - An error that matches [ErrInDoubt] means that the outcome is not known yet, and

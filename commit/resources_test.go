@@ -21,9 +21,9 @@ func commitTo(ctx context.Context, origin *commit.Node, node, resource string) e
 	return tx.Commit(ctx)
 }
 
-func resourceStatus(node *commit.Node, name string) (status commit.ResourceStatus, listed bool) {
+func tenantStatus(node *commit.Node) (status commit.ResourceStatus, listed bool) {
 	resources := node.Status().Resources
-	i := slices.IndexFunc(resources, func(r commit.ResourceStatus) bool { return r.Name == name })
+	i := slices.IndexFunc(resources, func(r commit.ResourceStatus) bool { return r.Name == "tenant" })
 	if i < 0 {
 		return status, false
 	}
@@ -73,7 +73,7 @@ func TestRemovalWaitsForOpenBranchesAndTakesNoNewWork(t *testing.T) {
 	receive(t, reached)
 
 	expectError(t, b.RemoveResource(briefly(t), "tenant"), "1 branches are open", "deadline")
-	status, _ := resourceStatus(b, "tenant")
+	status, _ := tenantStatus(b)
 	must(t, unless(status.Removing, "the status is %+v", status))
 	expectError(t, b.AddResource("tenant", newLedger(t)), "still being removed")
 	// Branches that were on their way are let in for a moment.
@@ -86,13 +86,13 @@ func TestRemovalWaitsForOpenBranchesAndTakesNoNewWork(t *testing.T) {
 	must(t, receive(t, result))
 	must(t, b.RemoveResource(bounded(t), "tenant"))
 	tenant.Close() // It fails the test at any later call.
-	_, listed := resourceStatus(b, "tenant")
+	_, listed := tenantStatus(b)
 	must(t, unless(!listed, "the status still lists the resource"))
 	expectAbort(t, commitTo(bounded(t), a, "b", "tenant"), commit.CauseUnavailable, "has been removed")
 
 	c.Crash("b")
 	c.Restart("b") // Its log has nothing open in the resource.
-	_, listed = resourceStatus(c.Node("b"), "tenant")
+	_, listed = tenantStatus(c.Node("b"))
 	must(t, unless(!listed, "the restarted node waits for the resource"))
 }
 
@@ -129,7 +129,7 @@ func TestOpenBranchesWaitForTheirResourceToBeAddedAgain(t *testing.T) {
 
 	c.Restart("b")
 	b := c.Node("b")
-	status, _ := resourceStatus(b, "tenant")
+	status, _ := tenantStatus(b)
 	must(t, unless(status.Backlog == 1 && !status.Recovered, "the status is %+v", status))
 	eventually(t, b.Ready)
 	expectAbort(t, commitTo(bounded(t), b, "b", "tenant"), commit.CauseUnavailable, "has not been added")
@@ -191,7 +191,7 @@ func BenchmarkIdleResources(b *testing.B) {
 			if err != nil {
 				b.Fatal(err)
 			}
-			defer node.Close()
+			defer func() { _ = node.Close() }()
 			for i := range count {
 				if err := node.AddResource(fmt.Sprint("tenant-", i), newDatabase()); err != nil {
 					b.Fatal(err)
