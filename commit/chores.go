@@ -51,7 +51,8 @@ func (r *runner) forget(f Forgetter) {
 		r.forgotten = nil
 		r.mu.Unlock()
 		if len(keys) > 0 {
-			r.retry("Forget", func() error { return r.guard(func() error { return f.Forget(ctx, keys) }) })
+			// It fails only if ctx ends, and the next Recover then drops the keys.
+			_ = r.retry("Forget", 0, func() error { return r.guard(func() error { return f.Forget(ctx, keys) }) })
 		}
 	}
 }
@@ -96,26 +97,19 @@ func (r *runner) list() {
 		keys, err = r.resource.(Lister).Prepared(r.ctx)
 		return err
 	}
-	if r.retry("Prepared", func() error { return r.inTurn(list) }) {
+	if r.retry("Prepared", 0, func() error { return r.inTurn(list) }) == nil {
 		r.report(func() { l.core.Listed(r.name, keys) })
 	}
 }
 
 // disown gives up soon, since the database ends such work itself in the end.
 func (r *runner) disown(log uint64) {
-	const tries = 3
+	const tries = 8 // They take little more than a second.
 	ctx, cancel := context.WithTimeout(r.ctx, r.loop.cfg.VoteTimeout)
 	defer cancel()
-	for try := 1; ; try++ {
-		err := r.inTurn(func() error { return r.resource.(Adoptable).Disown(ctx, txn.KeyPrefix(log)) })
-		if err == nil || r.ctx.Err() != nil {
-			return
-		}
-		if try == tries || !sleep(ctx, lastRetry/2) {
-			if r.complaints.fresh("Disown") {
-				r.logger.Warn("the unprepared work of a lost member could not be ended", "log", logName(log), "error", err)
-			}
-			return
-		}
+	disown := func() error { return r.resource.(Adoptable).Disown(ctx, txn.KeyPrefix(log)) }
+	err := r.retry("Disown", tries, func() error { return r.inTurn(disown) })
+	if err != nil && r.ctx.Err() == nil && r.complaints.fresh("Disown") {
+		r.logger.Warn("the unprepared work of a lost member could not be ended", "log", logName(log), "error", err)
 	}
 }

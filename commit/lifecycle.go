@@ -90,11 +90,11 @@ func (l *loop) run() {
 	}
 	l.mu.Lock() // once we have held it, no step does anything more
 	l.disarm()
-	for _, ctx := range l.preparing {
-		ctx.cancel()
+	for _, cancel := range l.preparing {
+		cancel()
 	}
 	for _, r := range l.runners {
-		r.failed.stop()
+		r.retries.stop()
 	}
 	l.mu.Unlock()
 	for _, tx := range l.submits.close(l.err()) {

@@ -59,8 +59,8 @@ type loop struct {
 
 	reports   map[uint64]chan<- protocol.Report // They hold who waits for the answer to each request.
 	searches  map[uint64]chan<- protocol.Search
-	preparing map[protocol.Key]*lazyContext // It holds what cancels each Prepare under way.
-	changed   chan struct{}                 // It is closed and replaced when the view of the cluster changes.
+	preparing map[protocol.Key]context.CancelFunc // It holds what cancels each Prepare under way.
+	changed   chan struct{}                       // It is closed and replaced when the view of the cluster changes.
 	draining  bool
 	alarms    []string // They are the contradictions that Status lists.
 
@@ -86,7 +86,7 @@ func newLoop(cfg *Config, logger hclog.Logger, a attachment) *loop {
 		runners:   make(map[string]*runner),
 		reports:   make(map[uint64]chan<- protocol.Report),
 		searches:  make(map[uint64]chan<- protocol.Search),
-		preparing: make(map[protocol.Key]*lazyContext),
+		preparing: make(map[protocol.Key]context.CancelFunc),
 		changed:   make(chan struct{}),
 	}
 	l.workers = workers.Pool[*job]{Run: (*job).run, Report: l.returned, Running: &l.tasks}

@@ -178,7 +178,7 @@ func (r *runner) tryRemoval() (remains string, err error) {
 		default:
 			r.presence = stopping
 			r.cancel()
-			r.failed.stop()
+			r.retries.stop()
 			l.announceOffers()
 		}
 	})

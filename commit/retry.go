@@ -7,30 +7,13 @@ import (
 	"github.com/nbac/nbac/internal/protocol/pace"
 )
 
-// failedJobs holds one resource's calls of Commit and Abort that have to be
-// tried again. They wait with no goroutine, and share one bounded rate, so a
-// resource that is down is not hammered, while a lone failure is retried as
-// soon as ever. It is guarded by the node's lock.
-type failedJobs struct {
-	loop *loop
-
-	// A job rests, for longer after each failure, and then waits for its turn.
-	// Those with the same rest are in the order of its end.
-	resting [maxDoublings + 1][]resting
-	due     pace.Queue[*job]
-	running int
-	timer   *time.Timer
-}
-
-type resting struct {
-	*job
-	until time.Duration
-}
-
 const (
-	maxDoublings = 7 // of firstRetry, to reach lastRetry
+	// The pause after a failure doubles from firstRetry to lastRetry.
+	firstRetry   = 10 * time.Millisecond
+	lastRetry    = time.Second
+	maxDoublings = 7
 
-	// The first retries wait for no turn. They cost by arrival and not by
+	// This many retries of a job wait for no turn. They cost by arrival and not by
 	// backlog, and spare a job that failed by chance the queue of bad ones.
 	unpaced = 2
 
@@ -38,69 +21,113 @@ const (
 	maxRetrying = 1024
 )
 
-// ended takes a job that has run, and reports whether it is over.
-func (f *failedJobs) ended(j *job) bool {
-	if j.tries > 0 {
-		f.running--
+// retryQueue holds one resource's calls that have to be tried again. They wait
+// with no goroutine, and share one bounded rate, so a resource that is down is
+// not hammered, while a lone failure is retried as soon as ever. The loop's lock guards it.
+type retryQueue struct {
+	loop *loop
+
+	// paused holds the jobs that have just failed, by the length of their pause.
+	// So each list is in the order in which its pauses end.
+	paused [maxDoublings + 1][]pausedJob
+	// due holds those whose pause is over, until it is their turn.
+	due pace.Queue[*job]
+	// running counts the retries that are with the workers.
+	running int
+	timer   *time.Timer
+}
+
+type pausedJob struct {
+	*job
+	until time.Duration
+}
+
+// retry makes a call that concerns the whole resource, until it succeeds or has
+// had maxTries, unless that is 0. It gives up if the node stops or the resource is removed.
+func (r *runner) retry(name string, maxTries int, call func() error) error {
+	t := &task{name: name, call: call, maxTries: maxTries, done: make(chan error, 1)}
+	r.loop.workers.Add(&job{runner: r, task: t})
+	select {
+	case err := <-t.done:
+		return err
+	case <-r.ctx.Done():
+		return r.ctx.Err()
 	}
-	now := time.Since(f.loop.started)
-	switch {
-	case j.err != nil:
-		rest := min(j.tries, maxDoublings)
-		j.tries++
-		f.resting[rest] = append(f.resting[rest], resting{j, now + min(firstRetry<<rest, lastRetry)})
-	case j.tries > 0:
-		f.due.Succeeded()
-	default:
-		return true
+}
+
+// take is told of each job that has run, and reports whether it keeps it for another try.
+func (q *retryQueue) take(j *job) bool {
+	retried := j.failures > 0
+	again := !j.over()
+	if !retried && !again {
+		return false
 	}
-	over := j.err == nil
-	f.advance(now)
-	return over
+	if retried {
+		q.running--
+	}
+	if j.err == nil {
+		q.due.Succeeded()
+	}
+	now := time.Since(q.loop.started)
+	if again {
+		doublings := min(j.failures, maxDoublings)
+		j.failures++
+		q.paused[doublings] = append(q.paused[doublings], pausedJob{j, now + min(firstRetry<<doublings, lastRetry)})
+	}
+	q.advance(now)
+	return again
 }
 
 // advance starts the jobs whose turn it is, and sets the timer for the next.
-func (f *failedJobs) advance(now time.Duration) {
+func (q *retryQueue) advance(now time.Duration) {
 	const never = time.Duration(math.MaxInt64)
 	next := never
-	for i, list := range f.resting {
-		for ; len(list) > 0 && list[0].until <= now; list = list[1:] {
-			if j := list[0].job; j.tries <= unpaced && f.running < maxRetrying {
-				f.start(j)
-			} else {
-				f.due.Push(j, j.tries)
-			}
+	for i, list := range q.paused {
+		for len(list) > 0 && list[0].until <= now {
+			q.resume(list[0].job)
 			list[0].job = nil
+			list = list[1:]
 		}
-		if f.resting[i] = list; len(list) > 0 {
+		q.paused[i] = list
+		if len(list) > 0 {
 			next = min(next, list[0].until)
 		}
 	}
-	for f.running < maxRetrying {
-		j, ok := f.due.Pop(now)
+	for q.running < maxRetrying {
+		j, ok := q.due.Pop(now)
 		if !ok {
-			next = min(next, f.due.Next())
+			next = min(next, q.due.Next())
 			break
 		}
-		f.start(j)
+		q.start(j)
 	}
-	if next == never {
-		return // nothing waits, or the end of a call will bring the next turn
+	switch {
+	case next == never: // Nothing waits, or the end of a call will bring the next turn.
+	case q.timer == nil:
+		q.timer = time.AfterFunc(next-now, func() {
+			q.loop.step(func() { q.advance(time.Since(q.loop.started)) })
+		})
+	default:
+		q.timer.Reset(next - now)
 	}
-	if f.timer == nil {
-		f.timer = time.AfterFunc(next-now, func() { f.loop.step(func() { f.advance(time.Since(f.loop.started)) }) })
+}
+
+// resume takes a job whose pause is over. Tasks are few, and must not wait behind a backlog of branches.
+func (q *retryQueue) resume(j *job) {
+	if j.task != nil || j.failures <= unpaced && q.running < maxRetrying {
+		q.start(j)
 	} else {
-		f.timer.Reset(next - now)
+		q.due.Push(j, j.failures)
 	}
 }
 
-func (f *failedJobs) start(j *job) {
-	f.running++
-	f.loop.workers.Add(j)
+func (q *retryQueue) start(j *job) {
+	q.running++
+	q.loop.workers.Add(j)
 }
 
-func (f *failedJobs) stop() {
-	if f.timer != nil {
-		f.timer.Stop()
+func (q *retryQueue) stop() {
+	if q.timer != nil {
+		q.timer.Stop()
 	}
 }

@@ -18,33 +18,36 @@ import (
 
 // runner makes the calls to one resource, and retries those that must succeed.
 type runner struct {
-	loop       *loop
-	name       string
-	resource   Resource
-	logger     hclog.Logger
+	loop     *loop
+	name     string
+	resource Resource
+	logger   hclog.Logger
+	// configured says that it came with Config.Resources, and so Ready depends on it.
+	configured bool
+	// complaints keeps trouble that recurs from flooding the log.
 	complaints repeats
-	failed     failedJobs
-	wake       chan struct{} // there are keys to forget; nil unless it is a Forgetter
-	configured bool          // It came with Config.Resources, and so Ready depends on it.
+	// wake says that there are keys to forget. It is nil unless the resource is a Forgetter.
+	wake chan struct{}
 
 	ctx    context.Context // It ends when the resource is removed, or the node stops.
 	cancel context.CancelFunc
-	tasks  atomic.Int32 // It counts the goroutines that spawn has started, while they run.
+	tasks  atomic.Int32 // It counts the tasks, and the goroutines that spawn has started, while they run.
 
-	// The node's lock guards these.
+	// The loop's lock guards these.
+	retries          retryQueue
 	presence         presence
 	heldAtRetirement []protocol.ID // Their unprepared work is what a removal still waits for.
 
 	mu        sync.Mutex
-	failing   int // calls that are being retried
-	lastErr   error
-	forgotten []string
+	failing   int      // It counts the calls that are being retried.
+	lastErr   error    // It is the last failure of one of those.
+	forgotten []string // These keys wait for Forget.
 }
 
 func newRunner(l *loop, name string, resource Resource) (*runner, error) {
 	r := &runner{loop: l, name: name, resource: resource, logger: l.logger.With("resource", name)}
 	r.ctx, r.cancel = context.WithCancel(l.ctx)
-	r.failed = failedJobs{loop: l, due: pace.Queue[*job]{Period: lastRetry}}
+	r.retries = retryQueue{loop: l, due: pace.Queue[*job]{Period: lastRetry}}
 	if _, ok := resource.(Forgetter); ok {
 		r.wake = make(chan struct{}, 1)
 	}
@@ -68,14 +71,14 @@ func (r *runner) start(c *protocol.Call) {
 		c := *c
 		r.spawn(func() { r.recover(c) })
 	case protocol.OpPrepare:
-		j := r.newJob(c)
-		j.ctx = new(lazyContext)
-		l.preparing[c.Key] = j.ctx
+		j := &job{runner: r, Call: *c}
+		j.ctx, j.cancel = context.WithCancel(context.Background())
+		l.preparing[c.Key] = j.cancel
 		l.workers.Add(j)
 	case protocol.OpCancel:
-		l.preparing[c.Key].cancel()
+		l.preparing[c.Key]()
 	case protocol.OpCommit, protocol.OpAbort:
-		l.workers.Add(r.newJob(c))
+		l.workers.Add(&job{runner: r, Call: *c})
 	case protocol.OpList:
 		r.spawn(r.list)
 	case protocol.OpDisown:
@@ -111,12 +114,12 @@ func (r *runner) recover(c protocol.Call) {
 	for i := range open {
 		open[i] = branchOf(&c.Open[i])
 	}
-	recovered := r.retry("Recover", func() error {
+	err := r.retry("Recover", 0, func() error {
 		err := r.inTurn(func() error { return r.resource.Recover(r.ctx, slices.Clone(open)) })
 		r.report(func() { l.core.Returned(&c, err) })
 		return err
 	})
-	if recovered {
+	if err == nil {
 		r.startChores()
 	}
 }
@@ -164,56 +167,6 @@ func (r *runner) guard(call func() error) (err error) {
 		return callError{err.Error(), errors.As(err, &t) && t.Temporary()}
 	}
 	return nil
-}
-
-// The wait between tries of a failing call doubles within these bounds.
-const (
-	firstRetry = 10 * time.Millisecond
-	lastRetry  = time.Second
-)
-
-// retry repeats a call until it succeeds. It reports false if the node
-// stops or the resource is removed first.
-func (r *runner) retry(name string, call func() error) bool {
-	for wait, tries := firstRetry, 0; ; wait, tries = min(2*wait, lastRetry), tries+1 {
-		err := call()
-		if r.ctx.Err() != nil {
-			return false
-		}
-		if err == nil {
-			if tries > 0 {
-				r.noteSuccess()
-			}
-			return true
-		}
-		r.noteFailure(fmt.Errorf("%s: %w", name, err), tries == 0)
-		if !sleep(r.ctx, wait) {
-			return false
-		}
-	}
-}
-
-// noteFailure logs once for a spell of failures, however many calls it hits.
-func (r *runner) noteFailure(err error, first bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.lastErr = err
-	if first {
-		r.failing++
-		if r.failing == 1 {
-			r.logger.Warn("resource is failing, and will be retried", "error", err)
-		}
-	}
-}
-
-func (r *runner) noteSuccess() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.failing--
-	if r.failing == 0 {
-		r.lastErr = nil
-		r.logger.Info("resource works again")
-	}
 }
 
 // sleep reports false if ctx ends first.
