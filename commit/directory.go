@@ -22,7 +22,8 @@ func markRestored(dir string, why error) error {
 
 func checkNotRestored(dir string) error {
 	path := filepath.Join(dir, restoredFile)
-	if _, err := os.Lstat(path); err == nil {
+	_, err := os.Lstat(path)
+	if err == nil {
 		return fmt.Errorf("%w, as %s records: start the node with an empty data directory", mesh.ErrRestored, path)
 	}
 	return nil
@@ -36,13 +37,15 @@ const nameFile = "name"
 // claimName refuses a log that has another name. A file that is missing, torn
 // or left by an earlier log is written anew.
 func claimName(dir string, log uint64, name string) error {
-	path, prefix := filepath.Join(dir, nameFile), logName(log)+" "
+	path := filepath.Join(dir, nameFile)
+	prefix := logName(log) + " "
 	text, err := os.ReadFile(path)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	line, whole := strings.CutSuffix(string(text), "\n")
-	switch owner, ours := strings.CutPrefix(line, prefix); {
+	owner, ours := strings.CutPrefix(line, prefix)
+	switch {
 	case !whole || !ours:
 		return writeLine(path, prefix+name)
 	case owner != name:

@@ -21,7 +21,7 @@ var pin = flag.String("pin", "", "write a log in today's format into this new `d
 // it. The files in testdata never change.
 func TestReleasedLogsOpen(t *testing.T) {
 	t.Parallel()
-	for _, version := range []string{"testdata/log-v1", "testdata/log-v2"} {
+	for _, version := range []string{"testdata/log-v1", "testdata/log-v2", "testdata/log-v3"} {
 		text, err := os.ReadFile(filepath.Join(version, "contents.txt"))
 		must(t, err)
 		ids, keys := make(map[string]commit.ID), make(map[string]string)
@@ -78,6 +78,12 @@ func TestPinLog(t *testing.T) {
 	refused.Add("a", "ledger", []byte("no"))
 	expectAbort(t, refused.Commit(bounded(t)), commit.CauseRefused)
 	note("refused", refused.ID())
+	c.awaitForgotten("abc")
+
+	// A replica's first transaction leaves a reservation in the log.
+	reserving := c.addReplica("o1", "orders", newDatabase()).Begin(t.Context())
+	reserving.Add(commit.Anywhere, "orders", nil)
+	must(t, reserving.Commit(bounded(t)))
 	c.awaitForgotten("abc")
 
 	reached, _ := c.sites["a"].hold("Commit")

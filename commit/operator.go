@@ -129,7 +129,8 @@ type Account struct {
 func (n *Node) Inspect(ctx context.Context, id ID) (Evidence, error) {
 	r, err := n.loop.query(ctx, id, protocol.ForEvidence)
 	all := Evidence{Outcome: Outcome(r.Verdict.Outcome), Cause: Cause(r.Verdict.Cause), Unreachable: r.Unreachable}
-	if desc, marks := r.Pooled(); desc != nil {
+	desc, marks := r.Pooled()
+	if desc != nil {
 		all.Members = txMembers(desc, marks)
 	}
 	for _, e := range r.Evidence {

@@ -58,10 +58,11 @@ func (n *Node) Outcome(ctx context.Context, id ID) (Outcome, error) {
 		return Outcome(known), nil
 	}
 	r, err := n.loop.query(ctx, id, protocol.ForOutcome)
-	if err == nil && r.Verdict.Outcome == protocol.Unknown && len(r.Unreachable) > 0 {
+	switch {
+	case err != nil || r.Verdict.Outcome != protocol.Unknown:
+	case len(r.Unreachable) > 0:
 		err = fmt.Errorf("commit: the outcome of %v is not known here, and members that might know it cannot be reached: %q", id, r.Unreachable)
-	}
-	if err == nil && r.Verdict.Outcome == protocol.Unknown && len(r.Evidence) == 1 && (n.hasPeers() || n.cfg.Stateless) {
+	case len(r.Evidence) == 1 && (n.hasPeers() || n.cfg.Stateless):
 		err = fmt.Errorf("commit: the outcome of %v is not known here, and this node has met none of its Peers", id)
 	}
 	return Outcome(r.Verdict.Outcome), err

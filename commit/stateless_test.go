@@ -54,7 +54,7 @@ func (c *cluster) addReplica(name, resource string, d *database) *replica {
 	c.t.Helper()
 	r := &replica{database: d}
 	cfg := commit.Config{
-		Name: name + " of " + c.t.Name(), Stateless: true, Listen: "127.0.0.1:0", Secret: c.sites["w"].config.Secret,
+		Name: name + " of " + c.t.Name(), Stateless: true, Listen: "127.0.0.1:0", Secret: c.sites[c.names[0]].config.Secret,
 		Resources: map[string]commit.Resource{resource: connection{d, r}}, Logger: hclog.NewNullLogger(),
 	}
 	for _, name := range c.names {

@@ -29,7 +29,8 @@ func newGroup() (g group) {
 func (g group) carry(out qc.Output[string]) {
 	for _, m := range out.Messages {
 		for p, in := range g {
-			if in != nil && (m.To == p || m.To == qc.Deciders || m.To == qc.Everyone) {
+			addressed := m.To == p || m.To == qc.Deciders || m.To == qc.Everyone
+			if in != nil && addressed {
 				var next qc.Output[string]
 				in.Step(m, &next)
 				g.carry(next)

@@ -151,8 +151,10 @@ func (w *world) calm() {
 		if w.down.Has(i) {
 			continue
 		}
-		if up = append(up, p); i < w.deciders {
-			if speaker = p; !p.cfg.Amnesiac {
+		up = append(up, p)
+		if i < w.deciders {
+			speaker = p
+			if !p.cfg.Amnesiac {
 				remembering++
 			}
 		}
@@ -251,7 +253,8 @@ func (w *world) step(p *process, event func(*output)) {
 	}
 	w.check(p, out)
 	p.holding = p.holding || out.Save == qc.First
-	if p.held = append(p.held, out.Messages...); !p.holding {
+	p.held = append(p.held, out.Messages...)
+	if !p.holding {
 		w.release(p)
 	}
 }
@@ -265,7 +268,8 @@ func (w *world) release(p *process) {
 	for _, m := range p.held {
 		to := m.To
 		for m.To = range w.processes {
-			if to == m.To || to == qc.Everyone || to == qc.Deciders && m.To < w.deciders {
+			asDecider := to == qc.Deciders && m.To < w.deciders
+			if to == m.To || to == qc.Everyone || asDecider {
 				w.flying = append(w.flying, m)
 			}
 		}
@@ -290,14 +294,16 @@ func (w *world) check(p *process, out output) {
 	if !decided {
 		return
 	}
-	if mode == psi.Bottom || w.switched != psi.Bottom && mode != w.switched || choice.Quit() != (mode == psi.FS) {
+	differs := w.switched != psi.Bottom && mode != w.switched
+	if mode == psi.Bottom || differs || choice.Quit() != (mode == psi.FS) {
 		w.Violate("Ψ switches alike", "process %d decided %+v in mode %d, after a switch to %d", self, choice, mode, w.switched)
 	}
 	w.switched = mode
 	if slices.Contains(w.choices, choice) {
 		return
 	}
-	if w.choices = append(w.choices, choice); len(w.choices) > 1 {
+	w.choices = append(w.choices, choice)
+	if len(w.choices) > 1 {
 		w.Violate("agreement", "%+v were decided", w.choices)
 	}
 	if !choice.Quit() && !slices.Contains(w.proposals, choice.Value) {

@@ -56,7 +56,8 @@ func (in *Instance[V]) due(now time.Duration) time.Duration {
 		t.leaderWasSuspected = in.psi.Suspects(t.latest.leader())
 	}
 	patience := in.cfg.Patience << min(t.latest.round(), maxDoublings)
-	leader, n := t.latest.leader(), in.cfg.Deciders
+	leader := t.latest.leader()
+	n := in.cfg.Deciders
 	// Only a suspicion that is newer than a ballot cuts it short, or leaders
 	// that suspect each other would outbid each other for ever.
 	if t.latest == 0 || in.psi.Suspects(leader) && !t.leaderWasSuspected {

@@ -62,7 +62,8 @@ func (d *directory) logPath() string { return filepath.Join(d.path, logName) }
 func (d *directory) load(replay func(record []byte) error) (s summary, size int64, err error) {
 	err = d.withImage(func(m image) error {
 		size = m.size
-		if s, err = m.verify(); err != nil {
+		s, err = m.verify()
+		if err != nil {
 			return err
 		}
 		// A mark that does not parse was torn by a crash, and is made again.
@@ -137,7 +138,8 @@ func (d *directory) install(h head, position uint64, fill func(*store) error) (e
 	if err == nil {
 		err = s.update(func(tx *bolt.Tx) error { return s.putHead(tx, position) })
 	}
-	if err = errors.Join(err, s.close()); err != nil {
+	err = errors.Join(err, s.close())
+	if err != nil {
 		return err
 	}
 	if err := os.Rename(temp, d.logPath()); err != nil {
@@ -147,7 +149,8 @@ func (d *directory) install(h head, position uint64, fill func(*store) error) (e
 }
 
 func (d *directory) removeTemp() error {
-	if err := os.Remove(filepath.Join(d.path, tempName)); !errors.Is(err, fs.ErrNotExist) {
+	err := os.Remove(filepath.Join(d.path, tempName))
+	if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil

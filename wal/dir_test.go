@@ -190,7 +190,8 @@ func TestKilledWriterLosesNothingAcknowledged(t *testing.T) {
 		for scanner := bufio.NewScanner(out); scanner.Scan(); {
 			acknowledged, err = strconv.Atoi(scanner.Text())
 			must(t, err)
-			if seen++; seen == lines {
+			seen++
+			if seen == lines {
 				must(t, writer.Process.Kill())
 			}
 		}

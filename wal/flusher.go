@@ -64,7 +64,8 @@ func (l *Log) run() {
 		}
 		synced = b.index
 		l.report(Sync{Index: synced, Records: b.records, Bytes: b.bytes, Took: time.Since(began)})
-		if spare = b.data[:0]; cap(spare) > maxSpare {
+		spare = b.data[:0]
+		if cap(spare) > maxSpare {
 			spare = nil
 		}
 	}
@@ -98,7 +99,8 @@ func (l *Log) take(spare []byte) (batch, bool) {
 		return batch{}, false
 	}
 	b := l.buffer
-	l.buffer, l.due = batch{data: spare, index: b.index}, false
+	l.buffer = batch{data: spare, index: b.index}
+	l.due = false
 	return b, true
 }
 
@@ -128,7 +130,8 @@ func (l *Log) finish(index uint64, err error) bool {
 		return false
 	}
 	l.position.Add(1)
-	l.synced, l.fileSize = index, size
+	l.synced = index
+	l.fileSize = size
 	l.wakeWaiters()
 	return true
 }

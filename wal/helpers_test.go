@@ -131,7 +131,8 @@ func (g gate) pass(t *testing.T, want Sync) {
 	t.Helper()
 	g.result <- nil
 	got := <-g.syncs
-	if got.Took = 0; got != want {
+	got.Took = 0
+	if got != want {
 		t.Fatalf("got %+v, want %+v", got, want)
 	}
 }

@@ -111,13 +111,17 @@ func (l *Log) start() error {
 	if err := l.dir.settle(found.id); err != nil {
 		return err
 	}
-	if l.store, err = openStore(l.dir.logPath(), found.head); err != nil {
+	l.store, err = openStore(l.dir.logPath(), found.head)
+	if err != nil {
 		return err
 	}
 	if err := l.store.start(found.position + 1); err != nil {
 		return err
 	}
-	l.id, l.starts, l.openedAt, l.bytes = found.id, l.store.head.starts, found.position, found.bytes
+	l.id = found.id
+	l.starts = l.store.head.starts
+	l.openedAt = found.position
+	l.bytes = found.bytes
 	l.position.Store(found.position + 1)
 	l.fileSize, err = l.store.size()
 	return err
@@ -228,7 +232,8 @@ func (l *Log) Rewrite(records [][]byte) {
 		return
 	}
 	b.index = l.appended
-	l.buffer, l.bytes = b, int64(b.bytes)
+	l.buffer = b
+	l.bytes = int64(b.bytes)
 	l.flush()
 }
 

@@ -18,7 +18,8 @@ func TestIdentityAndCountsSurviveReopening(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "made", "here")
 	l := open(t, dir, Options{})
 	id := l.ID()
-	if id == 0 || l.Starts() != 1 || l.OpenedAt() != 0 || l.Position() != 1 {
+	misplaced := l.OpenedAt() != 0 || l.Position() != 1
+	if id == 0 || l.Starts() != 1 || misplaced {
 		t.Fatalf("new log: id %d, starts %d, opened at %d, position %d", id, l.Starts(), l.OpenedAt(), l.Position())
 	}
 	write(t, l, texts("a", "", "bc")...)
@@ -27,7 +28,8 @@ func TestIdentityAndCountsSurviveReopening(t *testing.T) {
 	var got [][]byte
 	l = open(t, dir, Options{Replay: collect(&got)})
 	wantRecords(t, got, texts("a", "", "bc"))
-	if l.ID() != id || l.Starts() != 2 || l.OpenedAt() != 2 || l.Position() != 3 {
+	anotherBoot := l.ID() != id || l.Starts() != 2
+	if anotherBoot || l.OpenedAt() != 2 || l.Position() != 3 {
 		t.Fatalf("reopened: id %d, starts %d, opened at %d, position %d", l.ID(), l.Starts(), l.OpenedAt(), l.Position())
 	}
 	if index := l.Append([]byte("d")); index != 1 {

@@ -65,12 +65,14 @@ func copyBatches(to *store, from image) error {
 			}
 			next++
 		}
-		held, size = nil, 0
+		held = nil
+		size = 0
 		return nil
 	}
 	_, _, err := from.scan(func(_ head, _ uint64, batch []byte) error {
 		held = append(held, batch)
-		if size += len(batch); size < step {
+		size += len(batch)
+		if size < step {
 			return nil
 		}
 		return to.update(write)

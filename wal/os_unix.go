@@ -10,9 +10,11 @@ import (
 
 // lock opens and locks a file without waiting. A writer creates it.
 func lock(path string, write bool) (*os.File, error) {
-	flag, how := os.O_RDONLY, syscall.LOCK_SH
+	flag := os.O_RDONLY
+	how := syscall.LOCK_SH
 	if write {
-		flag, how = os.O_RDWR|os.O_CREATE, syscall.LOCK_EX
+		flag = os.O_RDWR | os.O_CREATE
+		how = syscall.LOCK_EX
 	}
 	f, err := os.OpenFile(path, flag, 0o600)
 	if err != nil {

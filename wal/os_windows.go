@@ -18,7 +18,9 @@ func lock(path string, write bool) (*os.File, error) {
 	var access, create uint32 = syscall.GENERIC_READ, syscall.OPEN_EXISTING
 	var share uint32 = syscall.FILE_SHARE_READ
 	if write {
-		access, create, share = access|syscall.GENERIC_WRITE, syscall.OPEN_ALWAYS, 0
+		access = access | syscall.GENERIC_WRITE
+		create = syscall.OPEN_ALWAYS
+		share = 0
 	}
 	h, err := syscall.CreateFile(name, access, share, nil, create, syscall.FILE_ATTRIBUTE_NORMAL, 0)
 	if errors.Is(err, errSharingViolation) {

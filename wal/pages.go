@@ -99,7 +99,9 @@ func decodeMeta(start []byte, page int) (meta, error) {
 	if native.Uint32(b) != boltMagic || native.Uint64(b[56:]) != sum.Sum64() {
 		return meta{}, damagedf("meta page %d fails its checksum, so the last write may be lost", page)
 	}
-	if version, size := native.Uint32(b[4:]), native.Uint32(b[8:]); version != boltVersion || size != pageSize {
+	version := native.Uint32(b[4:])
+	size := native.Uint32(b[8:])
+	if version != boltVersion || size != pageSize {
 		return meta{}, fmt.Errorf("%w: it is a bbolt database of version %d with pages of %d bytes", ErrForeign, version, size)
 	}
 	return meta{
@@ -156,7 +158,8 @@ func (f *pageFile) walkRoot(visit func(entry) error) error {
 // walk visits the entries of a nested bucket as they are stored. The caller
 // knows what keys to expect, and so checks their order.
 func (f *pageFile) walk(bucket entry, visit func(entry) error) error {
-	if root := native.Uint64(bucket.value); root != 0 {
+	root := native.Uint64(bucket.value)
+	if root != 0 {
 		return f.walkPage(root, nil, 0, visit)
 	}
 	inline := bucket.value[bucketHeaderSize:]
@@ -176,9 +179,13 @@ func (f *pageFile) walkPage(id uint64, firstKey []byte, depth int, visit func(en
 
 // walkNode visits the subtree at p, which its parent files under firstKey.
 func (f *pageFile) walkNode(p, firstKey []byte, depth int, visit func(entry) error) error {
-	id, kind, count := native.Uint64(p), native.Uint16(p[8:]), int(native.Uint16(p[10:]))
-	if kind != branchPage && kind != leafPage || pageHeaderSize+count*elementSize > len(p) ||
-		count == 0 && (depth > 0 || kind == branchPage) || depth > maxDepth {
+	id := native.Uint64(p)
+	kind := native.Uint16(p[8:])
+	count := int(native.Uint16(p[10:]))
+	knownKind := kind == branchPage || kind == leafPage
+	fits := pageHeaderSize+count*elementSize <= len(p) && depth <= maxDepth
+	wronglyEmpty := count == 0 && (depth > 0 || kind == branchPage)
+	if !knownKind || !fits || wronglyEmpty {
 		return damagedf("page %d is not a sound branch or leaf", id)
 	}
 	for i := range count {
@@ -209,11 +216,17 @@ func decodeElement(b []byte, kind uint16) (e entry, child uint64, ok bool) {
 	field := func(i int) uint64 { return uint64(native.Uint32(b[4*i:])) }
 	var flags, offset, keySize, valueSize uint64
 	if kind == branchPage {
-		offset, keySize, child = field(0), field(1), native.Uint64(b[8:])
+		offset = field(0)
+		keySize = field(1)
+		child = native.Uint64(b[8:])
 	} else {
-		flags, offset, keySize, valueSize = field(0), field(1), field(2), field(3)
+		flags = field(0)
+		offset = field(1)
+		keySize = field(2)
+		valueSize = field(3)
 	}
-	if offset+keySize+valueSize > uint64(len(b)) || flags > 1 || flags == 1 && valueSize < bucketHeaderSize {
+	shortBucket := flags == 1 && valueSize < bucketHeaderSize
+	if offset+keySize+valueSize > uint64(len(b)) || flags > 1 || shortBucket {
 		return entry{}, 0, false
 	}
 	b = b[offset:]
@@ -226,9 +239,11 @@ func (f *pageFile) checkFreelist() error {
 	if err != nil {
 		return err
 	}
-	count, ids := uint64(native.Uint16(p[10:])), p[pageHeaderSize:]
+	count := uint64(native.Uint16(p[10:]))
+	ids := p[pageHeaderSize:]
 	if count == 0xFFFF { // too many for the header
-		count, ids = native.Uint64(ids), ids[8:]
+		count = native.Uint64(ids)
+		ids = ids[8:]
 	}
 	if native.Uint16(p[8:]) != freelistPage || count > uint64(len(ids)/8) {
 		return damagedf("page %d is not a sound free list", f.freelist)

@@ -57,10 +57,12 @@ func (m image) scan(visit func(h head, position uint64, batch []byte) error) (he
 	if err != nil {
 		return head{}, 0, err
 	}
-	next, began := h.first, false
+	next := h.first
+	began := false
 	err = f.walk(batches, func(e entry) error {
 		if !began && len(e.key) == 8 { // superseded batches may come first
-			next, began = min(next, binary.BigEndian.Uint64(e.key)), true
+			next = min(next, binary.BigEndian.Uint64(e.key))
+			began = true
 		}
 		if len(e.key) != 8 || binary.BigEndian.Uint64(e.key) != next {
 			return damagedf("batch %d is missing or out of place", next)
@@ -105,7 +107,8 @@ func readRoot(f *pageFile) (h head, batches entry, err error) {
 		return h, batches, fmt.Errorf("%w: it is a bbolt database with no log in it", ErrForeign)
 	}
 	// The head comes first, since a newer version may have other buckets.
-	if h, err = readHead(f, heads); err != nil {
+	h, err = readHead(f, heads)
+	if err != nil {
 		return h, batches, err
 	}
 	if !batches.bucket || buckets != 2 {

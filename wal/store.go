@@ -52,7 +52,8 @@ func openStore(path string, h head) (*store, error) {
 func (s *store) guard(call func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
-		if cause := recover(); cause != nil {
+		cause := recover()
+		if cause != nil {
 			s.wedged = true
 			err = damagedf("the file changed or became unreadable while open: %v", cause)
 		}
@@ -94,7 +95,8 @@ func (s *store) write(position uint64, batch []byte, checkpoint bool) error {
 				return err
 			}
 		}
-		if s.credit -= footprint(len(batch)); s.credit < 0 {
+		s.credit -= footprint(len(batch))
+		if s.credit < 0 {
 			return s.reclaim(tx.Bucket(batchesName))
 		}
 		return nil
@@ -165,7 +167,8 @@ func putBatch(tx *bolt.Tx, position uint64, batch []byte) error {
 
 // deleteBatch returns the length of the batch that it deletes.
 func deleteBatch(b *bolt.Bucket, key []byte) (size int, err error) {
-	if batch := b.Get(key); batch != nil {
+	batch := b.Get(key)
+	if batch != nil {
 		return len(batch), b.Delete(key)
 	}
 	err = b.Bucket(key).ForEach(func(_, part []byte) error {

@@ -27,9 +27,7 @@ func (a *alarms) crossCheck(id ID, ours, theirs Verdict, peer Member) {
 	if !bothDecided || ours.Outcome == theirs.Outcome {
 		return
 	}
-	here, there := "committed", "aborted"
-	if ours.Outcome == Aborted {
-		here, there = there, here
-	}
-	a.raise(Contradiction, id, fmt.Sprintf("%s here, but %s at node %q", here, there, peer.Name))
+	a.raise(Contradiction, id, fmt.Sprintf("%s here, but %s at node %q", decisionNames[ours.Outcome], decisionNames[theirs.Outcome], peer.Name))
 }
+
+var decisionNames = [...]string{Committed: "committed", Aborted: "aborted"}

@@ -78,7 +78,8 @@ func TestACacheNeverGivesTheWrongDescriptor(t *testing.T) {
 		receive := func(batch []byte) (missedDefinition bool) {
 			lacking := false
 			missedDefinition, err := d.BatchFrom(receiver, batch, func(m *Message) {
-				if lacking = lacking || m.Desc == nil; m.Desc != nil && m.Desc.Timeout != time.Duration(m.Tx.Seq) {
+				lacking = lacking || m.Desc == nil
+				if m.Desc != nil && m.Desc.Timeout != time.Duration(m.Tx.Seq) {
 					t.Fatalf("seed %d: shape %d came as %d", seed, m.Tx.Seq, m.Desc.Timeout)
 				}
 			})

@@ -141,7 +141,8 @@ func (d *decider) save(t *tx, u urgency) uint64 {
 
 func (d *decider) sendConsensus(t *tx, q qc.Message[Outcome]) {
 	to := q.To
-	q.From, q.To = 0, 0 // The link says whom it is from and to.
+	q.From = 0
+	q.To = 0 // The link says whom it is from and to.
 	m := &Message{Kind: Consensus, QC: q}
 	switch {
 	case to == qc.Deciders:

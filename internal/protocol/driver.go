@@ -35,7 +35,8 @@ type driver struct {
 
 // open makes the record of a transaction that this node is a member of.
 func (d *driver) open(id ID, desc *Descriptor) *tx {
-	self, now := d.cfg.Self, d.clock.now
+	self := d.cfg.Self
+	now := d.clock.now
 	t := &tx{id: id, desc: desc, self: desc.index(self.Log), born: now, fs: failsignal.New(now + desc.Timeout)}
 	t.rank = desc.Rank(t.self)
 	t.namesThisBoot = desc.Members[t.self].Boot == self.Boot

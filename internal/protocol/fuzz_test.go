@@ -62,7 +62,8 @@ func FuzzMessages(f *testing.F) {
 		for ; len(b) > 0; drive(t, n) {
 			var m, again Message
 			var err error
-			if b, err = d.Message(b, &m); err != nil {
+			b, err = d.Message(b, &m)
+			if err != nil {
 				return
 			}
 			if _, err := d.Message(m.AppendTo(nil), &again); err != nil || !reflect.DeepEqual(m, again) {

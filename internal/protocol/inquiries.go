@@ -143,7 +143,8 @@ func (s *inquiries) answer(asker Member, q *Message) *Message {
 		s.answerFromRecord(m, t)
 	}
 	if m.Desc != nil && asker != s.cfg.Self && !m.Desc.readableBy(s.roster, asker.Log) {
-		m.Desc, m.Marks = nil, nil
+		m.Desc = nil
+		m.Marks = nil
 	}
 	return m
 }

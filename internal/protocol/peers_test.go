@@ -34,7 +34,8 @@ func TestAMemberNotYetMetMaySpeakVersion1(t *testing.T) {
 	n := started(t, "d", peerRecord(peer("c")))
 	n.submitTo(t, "d", time.Second)
 	var w Work
-	if n.Collect(&w); len(w.Messages) == 0 || slices.ContainsFunc(w.Messages, func(e Envelope) bool { return e.To == 'c' && e.Version() > 1 }) {
+	n.Collect(&w)
+	if len(w.Messages) == 0 || slices.ContainsFunc(w.Messages, func(e Envelope) bool { return e.To == 'c' && e.Version() > 1 }) {
 		t.Errorf("it sent %v", w.Messages)
 	}
 }
@@ -57,12 +58,14 @@ func TestAReplicaThatReturnsAsItIsGivenUpStays(t *testing.T) {
 	for _, returns := range []bool{false, true} {
 		n, r := started(t, ""), Peer{Member: member("r", 7, 7, 0), Wire: 2, Suspected: true}
 		n.SetPeer(r)
-		if n.Advance(time.Minute); returns {
+		n.Advance(time.Minute)
+		if returns {
 			r.Suspected = false
 			n.SetPeer(r)
 		}
 		var w Work
-		if n.Collect(&w); (len(w.Roster) == 0) != returns {
+		n.Collect(&w)
+		if (len(w.Roster) == 0) != returns {
 			t.Errorf("it returns: %t, and the host is told %v", returns, w.Roster)
 		}
 	}

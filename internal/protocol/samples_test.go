@@ -56,7 +56,8 @@ func sampleMessages() []Message {
 		{Kind: EvictionsAck, Rare: &Rare{Count: 2}},
 	}
 	for i := range list {
-		if list[i].Tx = sampleID; list[i].Kind.carriesDescriptor() {
+		list[i].Tx = sampleID
+		if list[i].Kind.carriesDescriptor() {
 			list[i].Desc = sampleDesc
 		}
 	}

@@ -106,7 +106,8 @@ func (s *table) remove(t *tx) {
 		e.newer.entry.older = e.older
 	}
 	// A queue of retries may still point to the record, which must not keep others alive.
-	e.older, e.newer = nil, nil
+	e.older = nil
+	e.newer = nil
 	t.asOrigin.payloads = nil
 	e.removed = true
 }

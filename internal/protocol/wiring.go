@@ -23,7 +23,8 @@ func newNode(config Config) *Node {
 
 // wireState makes what the node knows, and its ways to the disk and the network.
 func (n *Node) wireState() {
-	cfg, clock := n.cfg, n.clock
+	cfg := n.cfg
+	clock := n.clock
 	members := roster.New(roster.Config{Self: cfg.Self, Seats: 2*cfg.Faults + 1, Grace: 4 * cfg.Retry, Memory: 120 * cfg.Retry})
 	n.roster = &members
 	n.archive = new(archive.Archive)
@@ -40,7 +41,8 @@ func (n *Node) wireState() {
 
 // wireSideConcerns makes the parts that take no transaction any further.
 func (n *Node) wireSideConcerns() {
-	cfg, clock := n.cfg, n.clock
+	cfg := n.cfg
+	clock := n.clock
 	// Numbers start at random, so that an answer to an earlier boot fits no request.
 	firstNumber := cfg.Self.Boot >> 1
 
@@ -83,7 +85,8 @@ func (n *Node) wireSideConcerns() {
 // wireRoles makes the roles that a node has in a transaction, the driver of them
 // all, and what restores them from the log.
 func (n *Node) wireRoles() {
-	cfg, clock := n.cfg, n.clock
+	cfg := n.cfg
+	clock := n.clock
 	planner := &planner{cfg: cfg, alarms: n.alarms, roster: n.roster, catalog: n.catalog, reserver: n.reserver, watch: sinkOf(&n.work.Watch)}
 	n.submitter = &submitter{
 		clock: clock, gate: n.gate, txs: n.txs, roster: n.roster, ids: n.ids, planner: planner, reserver: n.reserver,

@@ -36,7 +36,9 @@ func (c *Canary[C]) Committed(instance uint64) {
 // Aborted reports that an instance decided Abort, and why: lines 4 and 5.
 func (c *Canary[C]) Aborted(instance uint64, cause C) {
 	if c.awaits(instance) {
-		c.voting, c.red, c.cause = false, true, cause
+		c.voting = false
+		c.red = true
+		c.cause = cause
 	}
 }
 

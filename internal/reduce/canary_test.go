@@ -80,7 +80,8 @@ func runCanaries(seed uint64, newCanary func() canary) (*cluster, []canary) {
 		}
 		if i, ok := canaries[p].Next(); ok {
 			id, refusal := c.submit(p)
-			if instances[p][id] = i; refusal != nil {
+			instances[p][id] = i
+			if refusal != nil {
 				c.nodes[p].Withdraw(id, nil, refusal.Verdict, nil)
 			}
 		}

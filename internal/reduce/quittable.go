@@ -36,7 +36,8 @@ func (q *Quittable[V]) Receive(from int, proposal V) {
 // Decided takes the outcome of the NBAC: d in line 2. Only the first counts.
 func (q *Quittable[V]) Decided(commit bool) {
 	if !q.committed && !q.aborted {
-		q.committed, q.aborted = commit, !commit
+		q.committed = commit
+		q.aborted = !commit
 	}
 }
 

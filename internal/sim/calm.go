@@ -9,7 +9,9 @@ import (
 // calm stops the faults, and requires the cluster to recover in three stages.
 func (w *world) calm() {
 	w.logf("CALM: faults stop")
-	w.over, w.chances, w.cut = true, chances{}, [maxHosts][maxHosts]bool{}
+	w.over = true
+	w.chances = chances{}
+	w.cut = [maxHosts][maxHosts]bool{}
 	w.banish()
 	w.restoreResources()
 	for _, h := range w.hosts {
@@ -20,9 +22,11 @@ func (w *world) calm() {
 	// First with as many hosts down as a transaction should survive.
 	down := w.faults
 	for _, i := range w.rng.Perm(len(w.hosts)) {
-		if h := w.hosts[i]; h.stateless && w.chance(0.5) {
+		h := w.hosts[i]
+		mayStayDown := !h.stateless && down > 0
+		if h.stateless && w.chance(0.5) {
 			w.crash(h)
-		} else if !h.stateless && down > 0 && (h.boot == nil || w.chance(0.1)) {
+		} else if mayStayDown && (h.boot == nil || w.chance(0.1)) {
 			w.crash(h)
 			down--
 		} else {
@@ -95,7 +99,8 @@ func (w *world) promised(tx *history) bool {
 		return false
 	}
 	// One-write mode can wait if a participant is away and another decider has restarted.
-	away, restarted := false, false
+	away := false
+	restarted := false
 	for i, m := range tx.desc.Members {
 		b := w.holder(m.Log)
 		away = away || b == nil && tx.desc.Participates(i)
@@ -162,7 +167,8 @@ func (w *world) checkAdopted(tx *history) {
 		br := db.branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i})
 		served := slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.bare && h.resources[1].store == db })
 		unheardOf := tx.desc.PreparesAtOnce() && !tx.majority(func(_ int, d protocol.Member) bool { return tx.disk(d.Log).enlisted })
-		if br.held && served && !br.late && !w.misnamed && !unheardOf {
+		mayWait := br.late || w.misnamed || unheardOf
+		if br.held && served && !mayWait {
 			w.violate("adoption", "%v is still prepared", br.key)
 		}
 	}
@@ -171,7 +177,10 @@ func (w *world) checkAdopted(tx *history) {
 func (w *world) checkApplied(b *boot, tx *history) {
 	for _, r := range b.resources {
 		for _, br := range r.branches {
-			if br.key.Tx == tx.id && br.key.Log == b.self.Log && (br.held && !br.returned || br.applied != tx.outcome || tx.outcome == 0) {
+			own := br.key.Tx == tx.id && br.key.Log == b.self.Log
+			locked := br.held && !br.returned
+			applied := tx.outcome != 0 && br.applied == tx.outcome
+			if own && (locked || !applied) {
 				w.violate("termination", "%s has not applied the outcome to %v", b.name, br.key)
 			}
 		}
@@ -244,16 +253,19 @@ func (w *world) checkLocksFreed() {
 	for _, h := range w.hosts {
 		for _, r := range h.resources {
 			for _, br := range r.branches {
-				if h.boot == nil || h.bare && r.durable || !br.held || w.undecided(w.history(br.key.Tx)) {
+				unserved := h.boot == nil || h.bare && r.durable
+				if unserved || !br.held || w.undecided(w.history(br.key.Tx)) {
 					continue
 				}
-				if owner := w.holder(br.key.Log); owner != nil && owner != h.boot {
+				owner := w.holder(br.key.Log)
+				if owner != nil && owner != h.boot {
 					continue
 				}
 				if w.mustBeEnded(w.history(br.key.Tx)) {
 					w.violate("orphan", "%s still holds the locks of %v, which its deciders could end", h.name, br.key)
 				}
-				if br.key.Log == h.boot.self.Log && w.retention == forever && !w.evicted || !slices.Contains(h.boot.core.Status().Resource(r.name).Orphans, br.key) {
+				knowsOutcome := br.key.Log == h.boot.self.Log && w.retention == forever && !w.evicted
+				if knowsOutcome || !slices.Contains(h.boot.core.Status().Resource(r.name).Orphans, br.key) {
 					w.violate("orphan", "%s still holds the locks of %v", h.name, br.key)
 				}
 			}

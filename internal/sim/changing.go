@@ -23,7 +23,8 @@ func (w *world) startingResources(h *host, all []protocol.Resource) (first []pro
 	h.configured = all
 	for _, config := range all {
 		r := h.resource(config.Name)
-		if w.changing && !w.over && !h.old() && w.chance(0.3) {
+		mayLack := w.changing && !w.over && !h.old()
+		if mayLack && w.chance(0.3) {
 			r.presence = absent
 			w.later(func() { w.addResource(h, config.Name) })
 			continue

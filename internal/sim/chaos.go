@@ -70,17 +70,21 @@ func (w *world) populate() {
 		w.retention = 400 * ms
 	}
 	if w.chance(0.05) {
-		w.backlog, w.unfit = 2, true
+		w.backlog = 2
+		w.unfit = true
 	}
-	oneWrite, skew := w.sometimes(2), w.sometimes(0.3)
+	oneWrite := w.sometimes(2)
+	skew := w.sometimes(0.3)
 	w.mixed = w.chance(0.05)
 	for range size {
 		h := w.addHost()
 		if w.mixed && w.chance(0.5) {
 			h.wire = 1
 		}
-		if h.oneWrite = w.chance(oneWrite); w.chance(skew) {
-			h.speed, w.fastest = 3, 3
+		h.oneWrite = w.chance(oneWrite)
+		if w.chance(skew) {
+			h.speed = 3
+			w.fastest = 3
 		}
 	}
 	if !w.mixed && w.chance(0.4) {
@@ -112,7 +116,8 @@ func (w *world) addReplicas(count int) {
 	witnesses := count > 0 && w.chance(0.2)
 	for _, h := range w.hosts {
 		h.bare = witnesses && !h.stateless
-		if h.resources[1].store = stores[0]; w.misnamed && w.chance(0.5) {
+		h.resources[1].store = stores[0]
+		if w.misnamed && w.chance(0.5) {
 			h.resources[1].store = stores[1]
 		}
 	}
@@ -120,7 +125,8 @@ func (w *world) addReplicas(count int) {
 
 // freeze stops a host for a while. What is sent to it waits, and its calls go on.
 func (w *world) freeze(h *host) {
-	if b := h.boot; b != nil && b.thaw <= w.now {
+	b := h.boot
+	if b != nil && b.thaw <= w.now {
 		b.thaw = w.now + w.lag(20*ms, 0.5)
 		w.logf("%s is frozen for %v", h.name, b.thaw-w.now)
 		w.stats.Frozen++
@@ -141,9 +147,12 @@ func (w *world) assemble() {
 
 // storm runs transactions among faults.
 func (w *world) storm() {
-	length, count, trouble := 5*ms<<w.rng.IntN(7), 1+w.rng.IntN(6), 1.0
+	length := 5 * ms << w.rng.IntN(7)
+	count := 1 + w.rng.IntN(6)
+	trouble := 1.0
 	if w.chance(0.004) {
-		count, trouble = 100+w.rng.IntN(300), 0.1
+		count = 100 + w.rng.IntN(300)
+		trouble = 0.1
 		length = time.Duration(count) * ms << w.rng.IntN(4)
 		w.stats.Long++
 	}
@@ -174,7 +183,8 @@ func (w *world) storm() {
 		w.after(at, nil, func() { w.transact(fine) })
 		// Most trouble strikes while a transaction is young.
 		for range min(w.rng.IntN(7), 6*len(troubles)) {
-			if strike := troubles[w.rng.IntN(len(troubles))]; w.chance(trouble) {
+			strike := troubles[w.rng.IntN(len(troubles))]
+			if w.chance(trouble) {
 				w.after(at+w.lag(6*ms, 0.3), nil, func() { strike(w.anyHost()) })
 			}
 		}
@@ -213,7 +223,8 @@ func (w *world) transact(fine bool) {
 			seats[i] = protocol.Branch{Node: protocol.Anywhere, Resource: "db"}
 		}
 	}
-	tx, end := w.begin(b, seats), w.submit
+	tx := w.begin(b, seats)
+	end := w.submit
 	switch {
 	case w.chance(0.03):
 		end = w.commitInOnePhase
@@ -264,7 +275,8 @@ func (w *world) replace(h *host) {
 func (w *world) abandon(h *host) {
 	w.crash(h)
 	w.logf("%s will never return", h.name)
-	if h.gone = true; !h.stateless {
+	h.gone = true
+	if !h.stateless {
 		w.lastLoss = w.now
 	}
 }
@@ -285,12 +297,15 @@ func (w *world) partition(h *host) {
 	if w.chance(0.3) {
 		side |= w.rng.Uint64()
 	}
-	out, in, share := w.chance(0.8), w.chance(0.8), min(0.5+w.rng.Float64(), 1)
+	out := w.chance(0.8)
+	in := w.chance(0.8)
+	share := min(0.5+w.rng.Float64(), 1)
 	for i, a := range w.hosts {
 		for j, b := range w.hosts {
 			if side>>i&1 == 1 && side>>j&1 == 0 && w.chance(share) {
 				w.logf("cut %s>%s: %t, %s>%s: %t", a.name, b.name, out, b.name, a.name, in)
-				w.cut[i][j], w.cut[j][i] = out, in
+				w.cut[i][j] = out
+				w.cut[j][i] = in
 			}
 		}
 	}
@@ -307,7 +322,8 @@ func (w *world) heal() {
 }
 
 func (w *world) query(h *host) {
-	if b := h.boot; b != nil && len(w.txs) > 0 {
+	b := h.boot
+	if b != nil && len(w.txs) > 0 {
 		w.step(b, func() { b.core.Query(w.txs[w.rng.IntN(len(w.txs))].id, protocol.Purpose(w.rng.IntN(3))) })
 	}
 }

@@ -24,7 +24,8 @@ func (w *world) checkOutcome(who string, tx *history, v protocol.Verdict) {
 			}
 		}
 	}
-	if tx.outcome = v.Outcome; v.Outcome == protocol.Committed {
+	tx.outcome = v.Outcome
+	if v.Outcome == protocol.Committed {
 		w.stats.Commits++
 	} else {
 		w.stats.Aborts++
@@ -71,7 +72,10 @@ func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
 		return
 	}
 	for _, h := range w.hosts {
-		if p := b.view[h.index]; h != b.host && (p.Log == 0 || p.Leaving || h.suspected || len(h.logs) > 1) {
+		p := b.view[h.index]
+		unavailable := p.Log == 0 || p.Leaving
+		doubted := h.suspected || len(h.logs) > 1
+		if h != b.host && (unavailable || doubted) {
 			return
 		}
 	}
@@ -86,12 +90,15 @@ func (w *world) checkRecord(b *boot, r *protocol.Record) {
 	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord, protocol.AdoptedRecord:
 		w.checkOutcome(b.name, w.history(r.Tx), r.Verdict)
 	case protocol.VoteRecord:
-		if tx := w.history(r.Tx); tx.disk(b.self.Log).vote != 0 || tx.seat(b.self.Log) < 0 {
+		tx := w.history(r.Tx)
+		if tx.disk(b.self.Log).vote != 0 || tx.seat(b.self.Log) < 0 {
 			w.violate("one vote", "%s votes on %v again, or for another log", b.name, tx.id)
 		}
 	case protocol.StateRecord:
-		tx, a := w.history(r.Tx), r.State.Accepted
-		if seat := tx.seat(b.self.Log); tx.desc.Rank(seat) < 0 {
+		tx := w.history(r.Tx)
+		a := r.State.Accepted
+		seat := tx.seat(b.self.Log)
+		if tx.desc.Rank(seat) < 0 {
 			w.violate("Σ", "%s acts as a decider of %v, and is none", b.name, tx.id)
 		}
 		before := tx.disk(b.self.Log).state
@@ -198,19 +205,22 @@ func (w *world) checkNotice(b *boot, n protocol.Notice) {
 	if n.Verdict.Outcome.Final() && n.Verdict.Outcome != b.core.Status().Known(tx.id) && w.retention == forever {
 		w.violate("caller", "%s tells an outcome of %v that it has not decided", b.name, tx.id)
 	}
-	if !n.Verdict.Outcome.Final() && w.retention == forever && !w.evicted && !tx.onePhase {
+	mustKnow := w.retention == forever && !w.evicted && !tx.onePhase
+	if !n.Verdict.Outcome.Final() && mustKnow {
 		w.violate("caller", "%s leaves %v in doubt for good", b.name, tx.id)
 	}
 	w.checkOutcome("the caller at "+b.name, tx, n.Verdict)
 	tx.told = n.Stage
-	if tx.onePhase || tx.outcome != protocol.Committed || n.Stage != protocol.StageSettled && n.Stage != protocol.StageApplied {
+	claimsApplied := n.Stage == protocol.StageSettled || n.Stage == protocol.StageApplied
+	if tx.onePhase || tx.outcome != protocol.Committed || !claimsApplied {
 		return
 	}
 	for i, s := range tx.desc.Branches {
 		m := tx.desc.Members[s.Member]
 		h := w.hosts[hostOf(m.Log)]
 		excused := n.Stage == protocol.StageSettled && (h.suspected || b.view[h.index].Log != m.Log)
-		if !excused && (h.disk.self.Log == m.Log || m.Stateless()) && (!m.Stateless() || !w.misnamed) && h.resource(s.Resource).branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i}).applied == 0 {
+		checkable := m.Stateless() && !w.misnamed || !m.Stateless() && h.disk.self.Log == m.Log
+		if !excused && checkable && h.resource(s.Resource).branch(protocol.Key{Log: m.Log, Tx: tx.id, Branch: i}).applied == 0 {
 			w.violate("caller", "%s says that %v is applied, but not at %s", b.name, tx.id, m.Name)
 		}
 	}

@@ -21,7 +21,8 @@ type watched struct {
 // checkDetectors holds a boot's FS and Ψ to their definitions, after each step.
 func (w *world) checkDetectors(b *boot) {
 	for id := range b.core.Status().OpenIDs {
-		tx, known := w.history(id), b.core.Status().Known(id)
+		tx := w.history(id)
+		known := b.core.Status().Known(id)
 		if known != tx.outcome && known.Final() && tx.outcome != 0 {
 			w.checkOutcome(b.name, tx, protocol.Verdict{Outcome: known})
 		}
@@ -68,8 +69,11 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 		if w.unmet(b, m) || unseenByStub {
 			w.hosts[hostOf(m.Log)].suspected = true
 		}
-		if f.Cause == failsignal.Deadline && !late ||
-			f.Cause != failsignal.Deadline && !w.failed(tx.desc.Members[f.Process], f.Cause == failsignal.Restarted) {
+		happened := late
+		if f.Cause != failsignal.Deadline {
+			happened = w.failed(m, f.Cause == failsignal.Restarted)
+		}
+		if !happened {
 			w.violate("FS", "the signal of %v at %s is red for %+v, which never happened", tx.id, b.name, f)
 		}
 		w.logf("%s turns red on %v: %v of %s", b.name, tx.id, f.Cause, tx.desc.Members[f.Process].Name)
@@ -79,7 +83,10 @@ func (w *world) checkFS(b *boot, tx *history, last *watched, f failsignal.Failur
 		w.violate("FS", "the signal of %v at %s is green past its deadline", tx.id, b.name)
 	default:
 		for i, m := range tx.desc.Members {
-			if p := b.view[hostOf(m.Log)]; p.Member == m && p.Suspected && !w.faded(b, m) && (i == 0 || tx.desc.Participates(i) && !last.stub) && !w.replaced(m) {
+			p := b.view[hostOf(m.Log)]
+			suspects := p.Member == m && p.Suspected && !w.faded(b, m)
+			watches := i == 0 || tx.desc.Participates(i) && !last.stub
+			if suspects && watches && !w.replaced(m) {
 				w.violate("FS", "the signal of %v at %s is green though it suspects %s", tx.id, b.name, m.Name)
 			}
 		}
@@ -111,7 +118,8 @@ func (w *world) checkPsi(b *boot, tx *history, last *watched, mode psi.Mode) {
 	if last.mode != psi.Bottom || tx.mode != psi.Bottom && tx.mode != mode {
 		w.violate("Ψ", "%v switches at %s to mode %d, after %d", tx.id, b.name, mode, tx.mode)
 	}
-	last.mode, tx.mode = mode, mode
+	last.mode = mode
+	tx.mode = mode
 	for _, ballot := range tx.ballots {
 		if ballot.choice.Quit() == (mode == psi.FS) && tx.majority(func(seat int, _ protocol.Member) bool { return ballot.by.Has(seat) }) {
 			return

@@ -31,7 +31,8 @@ func (w *world) append(b *boot, r *protocol.Record) {
 
 func (w *world) flush(b *boot) {
 	d := b.disk
-	if d.wanted = d.writing; d.writing || len(d.unsynced) == 0 {
+	d.wanted = d.writing
+	if d.writing || len(d.unsynced) == 0 {
 		return
 	}
 	d.writing = true
@@ -39,7 +40,8 @@ func (w *world) flush(b *boot) {
 	w.offer(func() string { return b.name + " sync" }, w.lag(ms, w.slowDisk), b, func() {
 		w.logf("%s syncs %d", b.name, count)
 		w.store(d, count)
-		if d.writing = false; d.wanted {
+		d.writing = false
+		if d.wanted {
 			w.flush(b)
 		}
 		w.step(b, func() { b.core.Synced(d.synced) })
@@ -93,7 +95,8 @@ func (w *world) read(d *disk) []protocol.Record {
 	records := make([]protocol.Record, len(d.stored))
 	for i, b := range d.stored {
 		var err error
-		if records[i], err = w.decoder.Record(b); err != nil {
+		records[i], err = w.decoder.Record(b)
+		if err != nil {
 			w.violate("format", "%s cannot read its own record: %v", d.self.Name, err)
 		}
 	}

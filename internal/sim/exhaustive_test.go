@@ -31,6 +31,9 @@ var (
 // out. With "origin-dies", only a decider suspects, and only the origin, and a
 // sibling learns the outcome only by being asked to adopt.
 func TestExhaustive(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	for layout := range strings.SplitSeq(*layouts, ",") {
 		t.Run(layout, func(t *testing.T) {
 			t.Parallel()

@@ -29,7 +29,7 @@ type history struct {
 	told          protocol.Stage    // to its caller
 	mode          psi.Mode          // of the first Ψ to switch
 	handedOn      time.Duration     // when a member that knew the outcome last drained
-	stayedWith    []protocol.Member // the boots that knew the outcome, and drained with no heir
+	stayedWith    []protocol.Member // the boots that knew the outcome, and drained with no recipient
 	blocked       bool              // the protocol does not promise to end it now
 
 	disks   []*onDisk
@@ -96,18 +96,21 @@ func (w *world) begin(b *boot, seats []protocol.Branch) *history {
 	for i := range seats {
 		seats[i].Payload = []byte(payload(tx.id, i))
 	}
-	w.txs, w.byID[tx.id] = append(w.txs, tx), tx
+	w.txs = append(w.txs, tx)
+	w.byID[tx.id] = tx
 	return tx
 }
 
 func (w *world) submit(tx *history) {
-	b, patient := tx.origin, w.chance(0.3)
+	b := tx.origin
+	patient := w.chance(0.3)
 	if patient && w.chance(0.5) {
 		w.after(w.lag(8*ms, 0), b, func() { w.step(b, func() { b.core.Await(tx.id) }) })
 	}
 	w.logf("%s submits %v to %v", b.name, tx.id, describeBranches(tx.branches))
 	w.step(b, func() {
-		if r := b.core.Submit(protocol.Proposal{Tx: tx.id, Branches: tx.branches, Timeout: voteTimeout, Patient: patient}); r != nil {
+		r := b.core.Submit(protocol.Proposal{Tx: tx.id, Branches: tx.branches, Timeout: voteTimeout, Patient: patient})
+		if r != nil {
 			w.checkRefusal(b, r)
 			tx.withdrawn = true
 			b.core.Withdraw(tx.id, nil, r.Verdict, nil)

@@ -87,7 +87,8 @@ func (b *boot) holds(id protocol.ID) bool {
 
 // holder returns the boot that is running on a log, or nil.
 func (w *world) holder(log uint64) *boot {
-	if b := w.hosts[hostOf(log)].boot; b != nil && b.self.Log == log {
+	b := w.hosts[hostOf(log)].boot
+	if b != nil && b.self.Log == log {
 		return b
 	}
 	return nil
@@ -103,7 +104,8 @@ func (w *world) start(h *host) {
 	}
 	if h.stateless {
 		name := h.name // a pod may keep its name
-		if resources = resources[1:]; w.chance(0.8) {
+		resources = resources[1:]
+		if w.chance(0.8) {
 			name = h.newName()
 		}
 		w.renew(h, name)
@@ -141,7 +143,8 @@ func (w *world) crash(h *host) {
 		return
 	}
 	w.logf("%s crashes", h.name)
-	b.ended, h.boot = true, nil
+	b.ended = true
+	h.boot = nil
 	w.ends[b.self.Boot] = ending{w.now, b.draining, b.drained}
 	w.stats.count(b.core.Status().Counters())
 	w.loseTail(h.disk)
@@ -173,7 +176,8 @@ func (w *world) renew(h *host, name string) {
 	if log&0xff == 0 {
 		log += 1<<16 - 1<<8 // the count carries over the host's index
 	}
-	h.name, h.disk = name, &disk{self: protocol.Member{Name: name, Log: log}}
+	h.name = name
+	h.disk = &disk{self: protocol.Member{Name: name, Log: log}}
 	h.logs[name]++
 	h.resources[0] = &resource{name: "kv", store: new(store)}
 }
@@ -214,7 +218,8 @@ func (w *world) step(b *boot, event func()) {
 	}
 	b.searches = append(b.searches, work.Searches...)
 	for _, a := range work.Alarms {
-		if w.logf("%s raises an alarm: %s", b.name, a.Text); a.Kind == protocol.Contradiction {
+		w.logf("%s raises an alarm: %s", b.name, a.Text)
+		if a.Kind == protocol.Contradiction {
 			w.violate("agreement", "%s: %v is %s", b.name, a.Tx, a.Text)
 		}
 	}

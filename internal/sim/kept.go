@@ -23,7 +23,8 @@ func (w *world) checkOutcomesKept() {
 			// The released version's witnesses forget without learning.
 			return tx.owed(d.log) && w.holder(d.log) != nil && (!tx.blocked || tx.outcome != 0 && !w.undecided(tx)) && (!w.mixed || d.vote != 0)
 		})
-		if b != nil && (survives || tx.handedOn > w.lastLoss) && w.retention == forever && w.ask(b, tx, protocol.ForOutcome).Verdict.Outcome != tx.outcome {
+		answerable := (survives || tx.handedOn > w.lastLoss) && w.retention == forever
+		if b != nil && answerable && w.ask(b, tx, protocol.ForOutcome).Verdict.Outcome != tx.outcome {
 			w.violate("lost outcome", "%s cannot find the outcome of %v", b.name, tx.id)
 		}
 	}
@@ -35,7 +36,8 @@ func (w *world) checkKeptForEvicted() {
 	for _, tx := range w.txs {
 		b := w.anyHost().boot
 		kept := slices.ContainsFunc(tx.disks, func(d *onDisk) bool { return d.kept && (w.holder(d.log) != nil || w.drainedAt[d.log] > w.lastLoss) })
-		if b != nil && kept && !w.released && w.ask(b, tx, protocol.ForOutcome).Verdict.Outcome != tx.outcome {
+		answerable := kept && !w.released
+		if b != nil && answerable && w.ask(b, tx, protocol.ForOutcome).Verdict.Outcome != tx.outcome {
 			w.violate("lost outcome", "%s cannot find the kept outcome of %v", b.name, tx.id)
 		}
 	}
@@ -62,7 +64,8 @@ func (w *world) checkReleased() {
 	w.release(boots[0].host)
 	w.settle()
 	for _, b := range w.running() {
-		if _, _, kept := b.core.Status().Evictions(); uint64(kept) > w.stats.Forced {
+		_, _, kept := b.core.Status().Evictions()
+		if uint64(kept) > w.stats.Forced {
 			w.violate("release", "%s still keeps %d outcomes", b.name, kept)
 		}
 	}

@@ -69,14 +69,15 @@ func (w *world) checkNoneStranded(b *boot) {
 	for _, s := range b.core.Status().Transactions(maxSteps) {
 		tx := w.history(s.Tx)
 		kept := tx.majority(func(_ int, m protocol.Member) bool { return staying[m.Log] })
-		if !s.Verdict.Outcome.Final() && !s.Desc.IsStub() && tx.desc.Rank(tx.seat(b.self.Log)) >= 0 && !kept && !stopping {
+		needed := !s.Verdict.Outcome.Final() && !s.Desc.IsStub() && tx.desc.Rank(tx.seat(b.self.Log)) >= 0
+		if needed && !kept && !stopping {
 			w.violate("stranding", "%s has left %v undecided, and with no majority", b.name, tx.id)
 		}
 	}
 }
 
 // checkUnknown forbids the bare answer that nobody knows an outcome, while the
-// log of a member that drained with no heir still has it.
+// log of a member that drained with no recipient still has it.
 func (w *world) checkUnknown(b *boot, tx *history) {
 	if b == nil || w.retention != forever || w.mixed {
 		return

@@ -25,7 +25,8 @@ func (w *world) drain(h *host) {
 // stopAll drains every member at once, and later starts them again.
 func (w *world) stopAll(*host) {
 	for _, h := range w.hosts {
-		if b := h.boot; b != nil && !b.draining && !h.old() {
+		b := h.boot
+		if b != nil && !b.draining && !h.old() {
 			w.leave(b, func() { w.later(func() { w.start(h) }) })
 		}
 	}
@@ -117,7 +118,8 @@ func (w *world) evict(b *boot, name string) {
 		for _, e := range lost {
 			w.logf("%s evicts log %x of %s", b.name, e.Log, name)
 			h := w.hosts[hostOf(e.Log)]
-			w.evicted, h.suspected = true, true
+			w.evicted = true
+			h.suspected = true
 			h.evictions = append(h.evictions, e.Log)
 			w.stats.Evicted++
 		}
@@ -139,7 +141,8 @@ func (w *world) release(h *host) {
 	list, _, _ := b.core.Status().Evictions()
 	for i := range list {
 		w.logf("%s releases log %x", b.name, list[i].Log)
-		list[i].Released, w.released = true, true
+		list[i].Released = true
+		w.released = true
 		w.stats.Released++
 	}
 	w.step(b, func() { b.core.Evict(list...) })
@@ -148,7 +151,8 @@ func (w *world) release(h *host) {
 // running returns the boots that are up, in a random order.
 func (w *world) running() (boots []*boot) {
 	for _, i := range w.rng.Perm(len(w.hosts)) {
-		if b := w.hosts[i].boot; b != nil {
+		b := w.hosts[i].boot
+		if b != nil {
 			boots = append(boots, b)
 		}
 	}
@@ -161,7 +165,8 @@ func (w *world) clearUp() {
 	var lost []string
 	for _, b := range w.running() {
 		for _, s := range b.core.Status().Transactions(maxSteps) {
-			if tx := w.history(s.Tx); !s.Verdict.Outcome.Final() && !tx.forced && !b.stateless {
+			tx := w.history(s.Tx)
+			if !s.Verdict.Outcome.Final() && !tx.forced && !b.stateless {
 				w.force(b, tx)
 			}
 			for _, m := range s.Desc.Members {
@@ -184,7 +189,8 @@ func (w *world) clearUp() {
 	}
 	slices.Sort(lost)
 	for _, name := range slices.Compact(lost) {
-		if boots := w.running(); len(boots) > 0 {
+		boots := w.running()
+		if len(boots) > 0 {
 			w.evict(boots[0], name)
 		}
 	}
@@ -193,7 +199,8 @@ func (w *world) clearUp() {
 
 // force guesses right: a wrong guess is the one way to split an outcome.
 func (w *world) force(b *boot, tx *history) {
-	report, guess := w.ask(b, tx, protocol.ForEvidence), tx.outcome
+	report := w.ask(b, tx, protocol.ForEvidence)
+	guess := tx.outcome
 	if guess == 0 {
 		guess = protocol.Aborted
 	}

@@ -98,7 +98,8 @@ func (w *world) checkAtOnce(tx *history) {
 	w.stats.AtOnce++
 	peers := tx.origin.core.Status().Peers()
 	for _, p := range peers {
-		if p.Wire == 2 && !p.Suspected && p.Stateless() && p.Offers != "" && !w.changing {
+		sibling := !p.Suspected && p.Stateless() && p.Offers != ""
+		if sibling && p.Wire == 2 && !w.changing {
 			w.violate("old sibling", "%v prepares at once, though %s would not have it ended", tx.id, p.Name)
 		}
 	}
@@ -127,7 +128,8 @@ func (w *world) checkAbortsLogged(b *boot, floor protocol.Runs) {
 	}
 	for _, tx := range w.txs[max(len(w.txs)-500, 0):] {
 		atOnce := tx.desc != nil && tx.desc.PreparesAtOnce()
-		if !atOnce || tx.origin != b || tx.outcome != protocol.Aborted || !floor.Has(tx.id.Seq) {
+		buried := tx.origin == b && floor.Has(tx.id.Seq)
+		if !atOnce || !buried || tx.outcome != protocol.Aborted {
 			continue
 		}
 		logged := func(_ int, m protocol.Member) bool {

@@ -81,26 +81,31 @@ func (w *world) call(b *boot, c protocol.Call) {
 		return
 	}
 	w.logf("%s calls %s.%s %v", b.name, r.name, opNames[c.Op], c.Key)
-	br, tx := r.branch(c.Key), w.history(c.Key.Tx)
-	if why := breach(r, br, tx, &c, c.Key.Log == b.self.Log); why != "" {
+	br := r.branch(c.Key)
+	tx := w.history(c.Key.Tx)
+	why := breach(r, br, tx, &c, c.Key.Log == b.self.Log)
+	if why != "" {
 		w.violate("resource contract", "%s calls %s for %v %s", b.name, opNames[c.Op], c.Key, why)
 	}
 	switch c.Op {
 	case protocol.OpForget:
 		br.unmarked = true
 	case protocol.OpCancel:
-		if running := r.running[c.Key]; w.chance(0.5) {
+		running := r.running[c.Key]
+		if w.chance(0.5) {
 			w.after(w.upTo(ms), b, func() { w.finish(b, br, running, errRefused) })
 		}
 	default:
-		r.running[c.Key], br.adopted = &c, br.adopted || c.Key.Log != b.self.Log
+		r.running[c.Key] = &c
+		br.adopted = br.adopted || c.Key.Log != b.self.Log
 		var err error
 		if c.Op == protocol.OpPrepare {
 			tx.prepareCalled = true
 			if b.stateless {
 				w.checkMayPrepare(b, tx, c.Key)
 			}
-			if br.asked = true; w.chance(w.refusals) || tx.refusers[b.index] {
+			br.asked = true
+			if w.chance(w.refusals) || tx.refusers[b.index] {
 				err = errRefused
 			}
 		}
@@ -111,8 +116,13 @@ func (w *world) call(b *boot, c protocol.Call) {
 
 // breach says how a call breaks the contract, or returns "".
 func breach(r *resource, b *branch, tx *history, c *protocol.Call, own bool) string {
-	commit, prepare := c.Op == protocol.OpCommit, c.Op == protocol.OpPrepare
+	commit := c.Op == protocol.OpCommit
+	prepare := c.Op == protocol.OpPrepare
 	running := r.running[c.Key]
+	abortedFirst := b.applied != 0 && !b.adopted
+	mayPrepare := own && !b.asked && !abortedFirst
+	firstCommit := commit && own && !b.returned
+	mayCommitElsewhere := tx.disk(c.Key.Log).vote == protocol.Committed || !own
 	switch {
 	case !r.recovered:
 		return "before Recover has succeeded"
@@ -120,17 +130,17 @@ func breach(r *resource, b *branch, tx *history, c *protocol.Call, own bool) str
 		return "with no Prepare running"
 	case c.Op != protocol.OpCancel && running != nil:
 		return "while another call for it runs"
-	case prepare && (b.asked || b.applied != 0 && !b.adopted || !own):
+	case prepare && !mayPrepare:
 		return "a second time, after Abort or for another log"
-	case (prepare || commit && own && !b.returned) && string(c.Payload) != payload(c.Key.Tx, c.Key.Branch):
+	case (prepare || firstCommit) && string(c.Payload) != payload(c.Key.Tx, c.Key.Branch):
 		return "with the wrong payload"
 	case commit && tx.outcome != protocol.Committed:
 		return "though the transaction has not committed"
-	case commit && own && !b.returned && (!b.live || b.unmarked):
+	case firstCommit && (!b.live || b.unmarked):
 		return "that Recover was not given, or after Forget"
 	case c.Op == protocol.OpAbort && tx.outcome == protocol.Committed:
 		return "though the transaction has committed"
-	case c.Op == protocol.OpAbort && tx.outcome == 0 && (tx.disk(c.Key.Log).vote == protocol.Committed || !own):
+	case c.Op == protocol.OpAbort && tx.outcome == 0 && mayCommitElsewhere:
 		return "while it is in doubt"
 	case c.Op == protocol.OpForget && b.applied != protocol.Committed:
 		return "before it is committed"
@@ -161,41 +171,53 @@ func (w *world) finish(b *boot, br *branch, c *protocol.Call, err error) {
 // notePrepared counts a stateless member's Yes as durable once its database has all its branches.
 func (w *world) notePrepared(b *boot, tx *history, k protocol.Key) {
 	for i, s := range tx.desc.Branches {
-		if k.Branch = i; s.Member == tx.seat(k.Log) && !b.resources[1].branch(k).live {
+		k.Branch = i
+		if s.Member == tx.seat(k.Log) && !b.resources[1].branch(k).live {
 			return
 		}
 	}
 	d := tx.disk(k.Log)
-	d.vote, d.stateless = protocol.Committed, true
+	d.vote = protocol.Committed
+	d.stateless = true
 }
 
 func (b *branch) take(op protocol.Op) {
 	switch op {
 	case protocol.OpPrepare:
-		b.held, b.live, b.late = true, true, b.late || b.applied != 0
+		b.held = true
+		b.live = true
+		b.late = b.late || b.applied != 0
 	case protocol.OpCommit:
-		b.held, b.applied = false, protocol.Committed
+		b.held = false
+		b.applied = protocol.Committed
 	default:
-		b.held, b.applied = false, protocol.Aborted
+		b.held = false
+		b.applied = protocol.Aborted
 	}
 }
 
 // interrupt is what a boot's crash does to a resource.
 func (w *world) interrupt(of *boot, r *resource) {
 	for _, b := range r.branches {
-		switch c := r.running[b.key]; {
+		c := r.running[b.key]
+		switch {
 		case c == nil || !w.chance(w.luckyCrash):
 		case c.Op == protocol.OpPrepare && r.durable:
 			// The server may finish it long after its client has gone.
-			w.after(w.lag(ms, 0.5), nil, func() { b.held, b.late = true, true })
+			w.after(w.lag(ms, 0.5), nil, func() {
+				b.held = true
+				b.late = true
+			})
 		default:
 			b.take(c.Op)
 		}
 		if b.key.Log == of.self.Log {
-			b.live, b.held = false, b.held && r.durable
+			b.live = false
+			b.held = b.held && r.durable
 		}
 	}
-	r.recovered, r.running = false, nil
+	r.recovered = false
+	r.running = nil
 }
 
 func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
@@ -212,13 +234,16 @@ func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
 			return
 		}
 		w.logf("%s recovers %s with %d open", b.name, r.name, len(c.Open))
-		r.recovered, r.running = true, make(map[protocol.Key]*protocol.Call)
+		r.recovered = true
+		r.running = make(map[protocol.Key]*protocol.Call)
 		for _, open := range c.Open {
 			br := r.branch(open.Key)
-			if !br.asked || br.unmarked || br.applied == protocol.Aborted && w.history(open.Key.Tx).outcome != protocol.Aborted {
+			wronglyAborted := br.applied == protocol.Aborted && w.history(open.Key.Tx).outcome != protocol.Aborted
+			if !br.asked || br.unmarked || wronglyAborted {
 				w.violate("resource contract", "%s gives Recover the branch %v, which is not open", b.name, open.Key)
 			}
-			br.live, br.held = true, br.held || br.applied == 0
+			br.live = true
+			br.held = br.held || br.applied == 0
 		}
 		w.step(b, func() { b.core.Returned(c, nil) })
 	})
@@ -226,7 +251,8 @@ func (w *world) recover(b *boot, r *resource, c *protocol.Call) {
 
 // sweep is the end of a host's interval between sweeps.
 func (w *world) sweep(h *host) {
-	if b := h.boot; b != nil {
+	b := h.boot
+	if b != nil {
 		w.step(b, b.core.Sweep)
 	}
 }

@@ -9,7 +9,10 @@ import (
 )
 
 // Each replica commits once, and dies at some point of a second transaction.
-func TestTenThousandReplicasLeaveOnlyTombstones(t *testing.T) {
+func TestTenThousandReplicasLeaveLittle(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	const starts = 10_000
 	w := newWorld(1, nil)
 	w.weather = fair()
@@ -24,6 +27,7 @@ func TestTenThousandReplicasLeaveOnlyTombstones(t *testing.T) {
 		h.bare = false
 	}
 	w.misnamed = false
+	w.runLength = 8192
 	err := guard(func() {
 		w.assemble()
 		for i := range starts {

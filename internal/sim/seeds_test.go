@@ -12,7 +12,10 @@ import (
 	"time"
 )
 
-const defaultSeeds = 3000
+const (
+	defaultSeeds = 3000
+	shortSeeds   = 300
+)
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the first seed")
@@ -26,6 +29,9 @@ func TestSeeds(t *testing.T) {
 			t.Fatal(err)
 		}
 		return
+	}
+	if testing.Short() && *seeds == defaultSeeds {
+		*seeds = shortSeeds
 	}
 	var (
 		next  atomic.Uint64

@@ -23,7 +23,8 @@ func (s *Stats) count(c protocol.Counters) {
 
 // Add adds o to s.
 func (s *Stats) Add(o Stats) {
-	sum, more := reflect.ValueOf(s).Elem(), reflect.ValueOf(o)
+	sum := reflect.ValueOf(s).Elem()
+	more := reflect.ValueOf(o)
 	for i := range sum.NumField() {
 		sum.Field(i).SetUint(sum.Field(i).Uint() + more.Field(i).Uint())
 	}

@@ -92,7 +92,8 @@ func (w *world) run(d time.Duration) {
 	end := w.now + d
 	for len(w.queue) > 0 && w.queue[0].at <= end {
 		e := heap.Pop(&w.queue).(*event)
-		if w.now = e.at; e.boot != nil && e.boot.thaw > w.now {
+		w.now = e.at
+		if e.boot != nil && e.boot.thaw > w.now {
 			w.after(e.boot.thaw-w.now, e.boot, e.do)
 		} else if e.boot == nil || !e.boot.ended {
 			e.do()

@@ -39,6 +39,8 @@ func (a *acceptor[V]) onAccept(m Message[V], component psi.Set) Message[V] {
 	if !slices.Equal(a.rounds, m.Rounds) {
 		return Message[V]{Kind: nackAccept, Rounds: a.rounds}
 	}
-	a.value, a.stamp, a.round = m.Value, a.rounds, m.Round
+	a.value = m.Value
+	a.stamp = a.rounds
+	a.round = m.Round
 	return Message[V]{Kind: ackAccept}
 }

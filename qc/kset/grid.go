@@ -66,7 +66,8 @@ func (g *Grid) Suspect(s psi.Set) {
 // Observe leaves every component that the other process has left.
 func (g *Grid) Observe(component psi.Set) {
 	for component != 0 && g.current.hi-g.current.lo > 1 {
-		if members := g.members(g.current); component == members || !within(component, members) {
+		members := g.members(g.current)
+		if component == members || !within(component, members) {
 			return
 		}
 		g.current = g.half(g.current)
@@ -100,7 +101,8 @@ func (g *Grid) half(b band) band {
 
 // quorum returns a row and a column of b, unsuspected ones if there are any.
 func (g *Grid) quorum(b band) psi.Set {
-	lo, hi := g.start(b.lo), g.start(b.hi)
+	lo := g.start(b.lo)
+	hi := g.start(b.hi)
 	var column psi.Set
 	for p := lo; p < hi; p += g.columns {
 		column = column.With(p)
@@ -113,7 +115,8 @@ func (g *Grid) quorum(b band) psi.Set {
 // with no suspect in it, or else line itself.
 func (g *Grid) slide(line psi.Set, places, step int) psi.Set {
 	for i := range places {
-		if moved := line << (i * step); moved&g.suspected == 0 {
+		moved := line << (i * step)
+		if moved&g.suspected == 0 {
 			return moved
 		}
 	}

@@ -28,7 +28,8 @@ func New[V any](self, n int, proposal V, d Detector) (*Process[V], error) {
 	if d == nil {
 		return nil, errors.New("kset: no detector")
 	}
-	if c := d.Output().Component; !c.Has(self) || !within(c, span(0, n)) {
+	c := d.Output().Component
+	if !c.Has(self) || !within(c, span(0, n)) {
 		return nil, fmt.Errorf("kset: the detector's component %b is not one for process %d of %d", c, self, n)
 	}
 	return &Process[V]{
@@ -59,7 +60,8 @@ func (p *Process[V]) Tick() []Message[V] {
 		out = p.request()
 	}
 	if p.n > 1 {
-		if p.asked = (p.asked + 1) % p.n; p.asked == p.self {
+		p.asked = (p.asked + 1) % p.n
+		if p.asked == p.self {
 			p.asked = (p.asked + 1) % p.n
 		}
 		out = append(out, p.send(Message[V]{Kind: ask, Component: fd.Component}, 1<<p.asked)...)
@@ -95,7 +97,8 @@ func (p *Process[V]) Receive(m Message[V]) ([]Message[V], error) {
 
 // advance ends the proposer's phase if it can, and returns what follows.
 func (p *Process[V]) advance(fd Output) []Message[V] {
-	switch value, result := p.proposer.advance(fd); result {
+	value, result := p.proposer.advance(fd)
+	switch result {
 	case prepared:
 		return p.request()
 	case chosen:
@@ -108,7 +111,9 @@ func (p *Process[V]) advance(fd Output) []Message[V] {
 
 func (p *Process[V]) decide(value V) {
 	if !p.decided {
-		p.decision, p.decided, p.proposer.task = value, true, nil
+		p.decision = value
+		p.decided = true
+		p.proposer.task = nil
 	}
 }
 
@@ -123,7 +128,8 @@ func (p *Process[V]) request() []Message[V] {
 }
 
 func (p *Process[V]) answer(request, m Message[V], fd Output) []Message[V] {
-	m.Task, m.Component = request.Task, fd.Component
+	m.Task = request.Task
+	m.Component = fd.Component
 	return p.send(m, 1<<request.From)
 }
 

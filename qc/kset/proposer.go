@@ -63,7 +63,8 @@ func (p *proposer[V]) onAnswer(m Message[V]) {
 	if t == nil || m.Task != t.request.Task || t.answered.Has(m.From) {
 		return
 	}
-	if toPrepare := m.Kind == ackPrepare || m.Kind == nackPrepare; toPrepare == (t.request.Kind == prepare) {
+	toPrepare := m.Kind == ackPrepare || m.Kind == nackPrepare
+	if toPrepare == (t.request.Kind == prepare) {
 		t.answered = t.answered.With(m.From)
 		t.answers = append(t.answers, m)
 	}
@@ -76,7 +77,8 @@ func (p *proposer[V]) advance(fd Output) (value V, _ progress) {
 		return value, nothing
 	}
 	if t.request.Component != fd.Component { // lines 22 and 30
-		p.task, p.spent = nil, p.spent || t.request.Kind == accept
+		p.task = nil
+		p.spent = p.spent || t.request.Kind == accept
 		return value, nothing
 	}
 	if fd.Quorum == 0 || !within(fd.Quorum, t.answered) {

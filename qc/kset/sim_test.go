@@ -147,7 +147,8 @@ func (w *world) storm() {
 
 func (w *world) partition(side psi.Set) {
 	for p := range w.n {
-		if w.reach[p] = side; !side.Has(p) {
+		w.reach[p] = side
+		if !side.Has(p) {
 			w.reach[p] = w.all() &^ side
 		}
 	}

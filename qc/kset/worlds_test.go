@@ -36,7 +36,9 @@ func gridWorld(w *world) {
 	lo, hi := site*rows/w.k, (site+1)*rows/w.k
 	row, column := lo+w.IntN(hi-lo), w.IntN(columns)
 	for p := range w.n {
-		if r := p / columns; r == row || lo <= r && r < hi && p%columns == column {
+		r := p / columns
+		inColumn := lo <= r && r < hi && p%columns == column
+		if r == row || inColumn {
 			w.core = w.core.With(p)
 		}
 		w.detectors = append(w.detectors, must(NewGrid(p, rows, columns, w.k)))

@@ -35,28 +35,31 @@ func TestAKeptOutcomeGoesWithTheLastRelease(t *testing.T) {
 	a.Keep(one, committed, 2)
 	a.Keep(two, txn.Abort(txn.Forced, "a", "", "by hand"), 1)
 	a.Expire(Usual, time.Hour)
-	if a.Release(1); a.Verdict(one) != committed {
+	a.Release(1)
+	if a.Verdict(one) != committed {
 		t.Error("it went while one log still needs it")
 	}
-	if a.Release(2); a.Verdict(one).Outcome != txn.Unknown || a.Verdict(two).Outcome != txn.Aborted || a.KeptCount() != 1 {
+	a.Release(2)
+	if a.Verdict(one).Outcome != txn.Unknown || a.Verdict(two).Outcome != txn.Aborted || a.KeptCount() != 1 {
 		t.Error("want only the forced one kept")
 	}
 }
 
 func TestAnHeirKeepsBothItsOwnAndWhatItInherits(t *testing.T) {
-	var leaver, heir Archive
+	var leaver, recipient Archive
 	leaver.Retain(Usual, one, committed, 0)
 	leaver.Retain(Adopted, txn.ID{Boot: 8, Seq: 1}, committed, 0)
-	heir.Retain(Usual, two, txn.Abort(txn.Deadline, "", "", ""), 0)
+	recipient.Retain(Usual, two, txn.Abort(txn.Deadline, "", "", ""), 0)
 	for p := range leaver.Pages {
-		if !heir.Merge(p) || heir.Merge(p) {
+		if !recipient.Merge(p) || recipient.Merge(p) {
 			t.Errorf("%v is news once", p.First)
 		}
 	}
-	if heir.Verdict(one) != committed || heir.Verdict(two).Outcome != txn.Aborted {
-		t.Errorf("it holds %v and %v", heir.Verdict(one), heir.Verdict(two))
+	if recipient.Verdict(one) != committed || recipient.Verdict(two).Outcome != txn.Aborted {
+		t.Errorf("it holds %v and %v", recipient.Verdict(one), recipient.Verdict(two))
 	}
-	if heir.Expire(Usual, time.Hour); heir.Verdict(one).Outcome != txn.Unknown || heir.Verdict(txn.ID{Boot: 8, Seq: 1}) != committed {
+	recipient.Expire(Usual, time.Hour)
+	if recipient.Verdict(one).Outcome != txn.Unknown || recipient.Verdict(txn.ID{Boot: 8, Seq: 1}) != committed {
 		t.Error("want only the adopted one to outlast the usual retention")
 	}
 }

@@ -35,7 +35,8 @@ func (o *outcomes) get(id txn.ID) txn.Verdict {
 	if p == nil {
 		return txn.Verdict{}
 	}
-	switch cell := p.cells[id.Seq/2%uint64(len(p.cells))] >> (id.Seq % 2 * 4) & 15; cell {
+	cell := p.cells[id.Seq/2%uint64(len(p.cells))] >> (id.Seq % 2 * 4) & 15
+	switch cell {
 	case 0:
 		return txn.Verdict{}
 	case 1:
@@ -51,7 +52,8 @@ func (o *outcomes) put(id txn.ID, v txn.Verdict, now time.Duration) {
 		p = &page{first: pageOf(id), cells: []byte{0}}
 		o.add(p)
 	}
-	cell, shift := byte(1), id.Seq%2*4
+	cell := byte(1)
+	shift := id.Seq % 2 * 4
 	if v.Outcome == txn.Aborted {
 		cell += byte(v.Cause)
 	}
@@ -88,13 +90,16 @@ func (o *outcomes) merge(from page) (news bool) {
 	for i := range cells {
 		cells[i] = p.cells[i%len(p.cells)]
 		for _, half := range [...]byte{0x0f, 0xf0} {
-			if theirs := from.cells[i%len(from.cells)] & half; cells[i]&half == 0 && theirs != 0 {
-				cells[i], news = cells[i]|theirs, true
+			theirs := from.cells[i%len(from.cells)] & half
+			if cells[i]&half == 0 && theirs != 0 {
+				cells[i] = cells[i] | theirs
+				news = true
 			}
 		}
 	}
 	if news {
-		p.cells, p.written = cells, max(p.written, from.written)
+		p.cells = cells
+		p.written = max(p.written, from.written)
 		p.compact()
 	}
 	return news

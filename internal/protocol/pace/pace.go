@@ -49,20 +49,33 @@ func (q *Queue[T]) Pop(now time.Duration) (item T, ok bool) {
 	if q.credit == 0 {
 		// Credit comes in eighths of a period, and the first is due at once.
 		shares := min((now-q.paid)/q.share()+1, 8)
-		q.credit, q.paid = int(shares)*Burst/8, now+q.share()
+		q.credit = int(shares) * Burst / 8
+		q.paid = now + q.share()
 	}
 	q.credit--
-	var none T
-	switch q.turn = (q.turn + 1) % 3; {
+	q.turn = (q.turn + 1) % 3
+	switch {
 	case len(q.young) == 0, q.turn == 0 && len(q.old) > 0:
-		item, q.old[0], q.old = q.old[0], none, q.old[1:]
+		return takeFirst(&q.old), true
 	case q.turn == 2:
-		item, q.young[0], q.young = q.young[0], none, q.young[1:]
-	default:
-		end := len(q.young) - 1
-		item, q.young[end], q.young = q.young[end], none, q.young[:end]
+		return takeFirst(&q.young), true
 	}
-	return item, true
+	return takeLast(&q.young), true
+}
+
+func takeFirst[T any](list *[]T) T {
+	item := (*list)[0]
+	clear((*list)[:1])
+	*list = (*list)[1:]
+	return item
+}
+
+func takeLast[T any](list *[]T) T {
+	end := len(*list) - 1
+	item := (*list)[end]
+	clear((*list)[end:])
+	*list = (*list)[:end]
+	return item
 }
 
 func (q *Queue[T]) share() time.Duration { return max(q.Period/8, 1) }

@@ -29,7 +29,9 @@ type Query[T any] struct {
 // Add puts the question to one more member, unless its name has been added.
 func (q *Query[T]) Add(m txn.Member) {
 	if !q.names[m.Name] && len(q.waiting) < roster.Max {
-		q.names[m.Name], q.waiting, q.tried = true, append(q.waiting, m), 0
+		q.names[m.Name] = true
+		q.waiting = append(q.waiting, m)
+		q.tried = 0
 	}
 }
 

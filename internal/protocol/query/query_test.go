@@ -26,10 +26,12 @@ func asked() (*roster.Roster, *Query[int]) {
 
 func TestEachAnswerCountsOnce(t *testing.T) {
 	_, q := asked()
-	if q.Heard(member("a")) || q.Heard(member("z")) || !q.Heard(member("b")) || q.Heard(member("b")) {
+	heardUnasked := q.Heard(member("a")) || q.Heard(member("z"))
+	if heardUnasked || !q.Heard(member("b")) || q.Heard(member("b")) {
 		t.Error("only b's first answer was awaited")
 	}
-	if q.Add(member("b")); !slices.Equal(q.Silent(), []string{"c"}) {
+	q.Add(member("b"))
+	if !slices.Equal(q.Silent(), []string{"c"}) {
 		t.Errorf("%q are silent, want c", q.Silent())
 	}
 }
@@ -49,7 +51,8 @@ func TestHopeEndsWithTheDeadlineOrTheLastWhoIsUp(t *testing.T) {
 	if !q.Hopeful(r, 0) || q.Hopeful(r, time.Second) {
 		t.Error("want hope until the deadline")
 	}
-	if r.Set(roster.Peer{Member: member("c"), Suspected: true}, 0); q.Hopeful(r, 0) {
+	r.Set(roster.Peer{Member: member("c"), Suspected: true}, 0)
+	if q.Hopeful(r, 0) {
 		t.Error("it waits for a suspect")
 	}
 }
@@ -57,7 +60,9 @@ func TestHopeEndsWithTheDeadlineOrTheLastWhoIsUp(t *testing.T) {
 func TestAClosedQuestionIsNotFound(t *testing.T) {
 	s := New[int](7)
 	first, second := s.Open("a", 1, 0), s.Open("a", 2, 0)
-	if s.Close(first.Request); s.Find(first.Request) != nil || s.Find(7) != nil || s.Find(second.Request) != second || len(s.All()) != 1 {
+	s.Close(first.Request)
+	findsClosed := s.Find(first.Request) != nil || s.Find(7) != nil
+	if findsClosed || s.Find(second.Request) != second || len(s.All()) != 1 {
 		t.Errorf("it holds %v", s.All())
 	}
 }

@@ -26,9 +26,13 @@ func (u *Uniform[N]) Hold(n N) bool {
 		return false
 	}
 	if u.index == nil {
-		u.index, u.acked, u.reached = make(map[N]int), make(map[uint64]int), make(map[uint64]int)
+		u.index = make(map[N]int)
+		u.acked = make(map[uint64]int)
+		u.reached = make(map[uint64]int)
 	}
-	u.index[n], u.table, u.tried = len(u.table), append(u.table, n), 0
+	u.index[n] = len(u.table)
+	u.table = append(u.table, n)
+	u.tried = 0
 	return true
 }
 

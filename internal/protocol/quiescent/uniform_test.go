@@ -38,7 +38,8 @@ func runUniform(seed uint64, flaw uniformFlaw) error {
 	for round := range rounds {
 		for _, i := range rng.Perm(len(ps)) {
 			p := &ps[i]
-			if p.crashed = p.crashed || p.faulty && (round == storm || rng.IntN(4) == 0); p.crashed {
+			p.crashed = p.crashed || p.faulty && (round == storm || rng.IntN(4) == 0)
+			if p.crashed {
 				continue
 			}
 			if round < storm && rng.IntN(3) == 0 {
@@ -51,7 +52,8 @@ func runUniform(seed uint64, flaw uniformFlaw) error {
 				}
 			}
 			for _, j := range p.Due(&p.gate, all) {
-				if lastSend = round; ps[j].crashed || int(j) != i && rng.IntN(2) == 0 {
+				lastSend = round
+				if ps[j].crashed || int(j) != i && rng.IntN(2) == 0 {
 					continue
 				}
 				table := p.Table()
@@ -87,7 +89,8 @@ func checkUniform(ps []uniformProcess, broadcast []int) error {
 				return errUniformIntegrity
 			}
 		}
-		if owed = append(owed, p.delivered...); !p.faulty {
+		owed = append(owed, p.delivered...)
+		if !p.faulty {
 			owed = append(owed, p.own...)
 		}
 	}

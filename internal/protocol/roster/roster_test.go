@@ -149,7 +149,8 @@ func TestAReplicaIsTheWardOfItsFirstAdopter(t *testing.T) {
 		0:         of(durable("b"), above, above.down()),
 	} {
 		got, ok := r.Predecessor("db")
-		if got != want || ok != (want != 0) || ok && r.Adopters("db", got, true)[0] != r.cfg.Self.Log {
+		notFirst := ok && r.Adopters("db", got, true)[0] != r.cfg.Self.Log
+		if got != want || ok != (want != 0) || notFirst {
 			t.Errorf("the predecessor is %d, want %d", got, want)
 		}
 	}

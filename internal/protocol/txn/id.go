@@ -54,7 +54,8 @@ func ParseKey(s string) (Key, bool) {
 	fields := strings.SplitN(strings.TrimPrefix(s, keyPrefix), "-", len(v))
 	for i, f := range fields {
 		var err error
-		if v[i], err = strconv.ParseUint(f, 16, 64); err != nil {
+		v[i], err = strconv.ParseUint(f, 16, 64)
+		if err != nil {
 			return Key{}, false
 		}
 	}

@@ -93,7 +93,8 @@ func (s Runs) Union(t Runs) Runs {
 		if len(s) == 0 || len(t) > 0 && t[0].First < s[0].First {
 			s, t = t, s
 		}
-		if end := len(u) - 1; end >= 0 && s[0].First <= u[end].Last+1 {
+		end := len(u) - 1
+		if end >= 0 && s[0].First <= u[end].Last+1 {
 			u[end].Last = max(u[end].Last, s[0].Last)
 		} else {
 			u = append(u, s[0])

@@ -68,7 +68,8 @@ func (b *Broadcast[P, M]) Receive(c Copy[P, M]) (w Work[P, M]) {
 	d, known := b.byID[c.ID]
 	if !known {
 		d = &diffusion[P, M]{Copy: Copy[P, M]{Delivery: c.Delivery}, got: map[P]bool{}, tried: map[P]uint64{}}
-		b.held, b.byID[c.ID] = append(b.held, d), d
+		b.held = append(b.held, d)
+		b.byID[c.ID] = d
 		d.add(b.self)
 		w.Deliver = append(w.Deliver, c.Delivery)
 	}
@@ -90,7 +91,8 @@ func (b *Broadcast[P, M]) Diffuse(counters map[P]uint64) (w Work[P, M]) {
 		due := false
 		for q, count := range counters {
 			if !d.got[q] && count > d.tried[q] {
-				d.tried[q], due = count, true
+				d.tried[q] = count
+				due = true
 			}
 		}
 		if due {
@@ -110,7 +112,8 @@ func (b *Broadcast[P, M]) Forget(id ID[P]) {
 
 func (d *diffusion[P, M]) add(p P) {
 	if !d.got[p] {
-		d.got[p], d.Got = true, append(d.Got, p)
+		d.got[p] = true
+		d.Got = append(d.Got, p)
 		delete(d.tried, p)
 	}
 }

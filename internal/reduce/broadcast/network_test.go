@@ -201,7 +201,8 @@ func simulate[W any](seed uint64, build func(p int, t *topology) primitive[W]) *
 			apply(p, process.diffuse(beats.output(p)))
 		}
 		links.step(func(p int, m W) { apply(p, processes[p].receive(m)) })
-		if quiet++; links.sent > before || t.now < faultTicks {
+		quiet++
+		if links.sent > before || t.now < faultTicks {
 			quiet = 0
 		}
 		if t.now >= faultTicks+settleTicks {

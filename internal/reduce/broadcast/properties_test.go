@@ -39,7 +39,8 @@ func checkDetector(seed uint64, build func(int) detector) error {
 				if count < last[pair] {
 					return fmt.Errorf("%w: %d's counter fell at %d", errMonotony, q, p)
 				}
-				if last[pair] = count; t.now == faultTicks+watchTicks {
+				last[pair] = count
+				if t.now == faultTicks+watchTicks {
 					settled[pair] = count
 				}
 			}
@@ -76,7 +77,8 @@ func (t *topology) retraces(p int, route []int, q int) bool {
 func (h *history) common(addressed bool) (err error) {
 	for p, counts := range h.delivered {
 		for body, count := range counts {
-			if count > 1 || body >= len(h.from) || addressed && h.to[body] != p {
+			neverSent := body >= len(h.from) || addressed && h.to[body] != p
+			if count > 1 || neverSent {
 				err = fmt.Errorf("%w: %d delivered message %d, %d times", errIntegrity, p, body, count)
 			}
 		}
@@ -267,7 +269,8 @@ func TestAShorterPathReplacesTheRoute(t *testing.T) {
 	if got := d.Route(1); !slices.Equal(got, []int{4, 1}) {
 		t.Errorf("route %v, want [4 1]", got)
 	}
-	if d.Forget(1); d.Counter(1) != 0 || len(d.Route(1)) != 0 {
+	d.Forget(1)
+	if d.Counter(1) != 0 || len(d.Route(1)) != 0 {
 		t.Error("a forgotten process is still known")
 	}
 }

@@ -85,7 +85,8 @@ func (r *Reliable[P, M]) onAcks(step Work[P, Letter[P, uint64]], w *ReliableWork
 		if _, open := r.holders[seq]; !open {
 			continue
 		}
-		if r.holders[seq]++; r.holders[seq] > r.faults {
+		r.holders[seq]++
+		if r.holders[seq] > r.faults {
 			delete(r.holders, seq)
 			w.Completed = append(w.Completed, ID[P]{r.self, seq})
 		}

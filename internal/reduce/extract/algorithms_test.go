@@ -112,7 +112,8 @@ func (a *library[V]) route(out *qc.Output[V]) (sent []Message[qc.Message[V]]) {
 	}
 	if _, _, decided := a.Decision(); decided {
 		for q := range a.n {
-			if out.Messages = nil; q != a.self {
+			out.Messages = nil
+			if q != a.self {
 				a.instance.Repeat(q, out)
 				sent = append(sent, Message[qc.Message[V]]{a.self, q, out.Messages[0]})
 			}

@@ -52,7 +52,8 @@ func (g *DAG[D]) roundRobin(u *sample[D], group psi.Set) iter.Seq[*sample[D]] {
 			p = u.p + 1
 		}
 		for at := u; ; p++ {
-			if p %= MaxProcesses; !group.Has(p) {
+			p %= MaxProcesses
+			if !group.Has(p) {
 				continue
 			}
 			next := g.since(at, p)

@@ -100,7 +100,8 @@ func (f *forest[D]) root(i int) vertex[D] { return vertex[D]{config: f.initial[i
 
 // child returns S·e, if that is compatible with the DAG and applicable.
 func (f *forest[D]) child(s vertex[D], e step[D]) (child vertex[D], ok bool) {
-	if child.last = f.g.find(s.last, e.p, e.d); child.last != nil {
+	child.last = f.g.find(s.last, e.p, e.d)
+	if child.last != nil {
 		child.config = f.apply(s.config, e)
 	}
 	return child, child.config != nil
@@ -115,7 +116,8 @@ func (f *forest[D]) children(s vertex[D], p int, m letter) (edges []edge[D]) {
 		}
 		seen = append(seen, v.d)
 		e := step[D]{p, m, v.d}
-		if next := f.apply(s.config, e); next != nil {
+		next := f.apply(s.config, e)
+		if next != nil {
 			edges = append(edges, edge[D]{e, vertex[D]{next, v}})
 		}
 	}
@@ -154,9 +156,11 @@ func (f *forest[D]) along(l lane[D], c *config[D]) []tags {
 	for r.at < len(l.path) {
 		r.config = f.apply(r.config, r.config.turn(l.path[r.at], l.group))
 		r.at++
-		if t := r.config.decision(); t != 0 {
+		t := r.config.decision()
+		if t != 0 {
 			r.decided = append(r.decided, t)
-			r.config, r.at = c, len(r.decided)
+			r.config = c
+			r.at = len(r.decided)
 		}
 	}
 	return r.decided
@@ -176,7 +180,8 @@ func (f *forest[D]) descents(s vertex[D]) (paths [][]edge[D]) {
 				at, _ = f.child(at, e)
 				path = append(path, edge[D]{e, at})
 			}
-			paths, found = append(paths, path), found|decision
+			paths = append(paths, path)
+			found = found | decision
 		}
 	}
 	return paths
@@ -197,7 +202,8 @@ func (f *forest[D]) decide(c *config[D], u *sample[D], p int) ([]step[D], tags) 
 		at := c
 		for v := range f.g.roundRobin(u, l.group) {
 			e := at.turn(v, l.group)
-			at, schedule = f.apply(at, e), append(schedule, e)
+			at = f.apply(at, e)
+			schedule = append(schedule, e)
 			if at.decided[p] != 0 {
 				return schedule, at.decided[p]
 			}

@@ -10,7 +10,8 @@ import (
 // sample and every message in turn, and so shares no short cut with the forest.
 func allTags(f *forest[view], s vertex[view], known map[vertex[view]]tags) tags {
 	t, ok := known[s]
-	if t |= s.config.decision(); ok || t != 0 {
+	t |= s.config.decision()
+	if ok || t != 0 {
 		return t
 	}
 	for p, samples := range f.g.of {

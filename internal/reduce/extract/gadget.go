@@ -8,9 +8,11 @@ package extract
 // which is as much a function of the limit forest. The loop is Figure 4. That
 // knows who is correct, and this passes over a process that runs out of samples.
 func (f *forest[D]) gadget(s vertex[D]) (deciding int, kind Reason) {
-	for p, passed := 0, 0; passed < f.n; p = (p + 1) % f.n {
+	passed := 0
+	for p := 0; passed < f.n; p = (p + 1) % f.n {
 		var m letter
-		if inbox := s.config.inbox[p]; len(inbox) > 0 {
+		inbox := s.config.inbox[p]
+		if len(inbox) > 0 {
 			m = inbox[0]
 		}
 		var below []edge[D]
@@ -19,7 +21,8 @@ func (f *forest[D]) gadget(s vertex[D]) (deciding int, kind Reason) {
 			below = append(below, path...)
 		}
 		if next, ok := f.bivalent(s, below, p, m); ok {
-			s, passed = next, 0
+			s = next
+			passed = 0
 			continue
 		}
 		// The loop's exit: wherever p receives m, that settles the decision (∗).
@@ -33,7 +36,8 @@ func (f *forest[D]) gadget(s vertex[D]) (deciding int, kind Reason) {
 				if f.hook(pivot, e.to, p, m) {
 					return e.p, Hook
 				}
-				if pivot = e.to; f.fork(pivot, p, m) {
+				pivot = e.to
+				if f.fork(pivot, p, m) {
 					return p, Fork
 				}
 			}
@@ -59,7 +63,8 @@ func (f *forest[D]) bivalent(s vertex[D], below []edge[D], p int, m letter) (ver
 func (f *forest[D]) fork(pivot vertex[D], p int, m letter) bool {
 	var leaves tags
 	for _, e := range f.children(pivot, p, m) {
-		if t := f.tags(e.to); t.monovalent() {
+		t := f.tags(e.to)
+		if t.monovalent() {
 			leaves |= t
 		}
 	}
@@ -70,7 +75,8 @@ func (f *forest[D]) fork(pivot vertex[D], p int, m letter) bool {
 // child of S and e is some (p, m, d). The process that steps from S to S′ decides.
 func (f *forest[D]) hook(pivot, child vertex[D], p int, m letter) bool {
 	for _, e := range f.children(child, p, m) {
-		if leaf, ok := f.child(pivot, e.step); ok && f.tags(leaf).opposed(f.tags(e.to)) {
+		leaf, ok := f.child(pivot, e.step)
+		if ok && f.tags(leaf).opposed(f.tags(e.to)) {
 			return true
 		}
 	}

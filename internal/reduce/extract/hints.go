@@ -81,7 +81,8 @@ func (e *execution[S, M, D]) round(f Vector[D], group psi.Set) (busy bool) {
 		}
 		var m *Message[M]
 		if len(e.inbox[p]) > 0 {
-			m, e.inbox[p] = &e.inbox[p][0], e.inbox[p][1:]
+			m = &e.inbox[p][0]
+			e.inbox[p] = e.inbox[p][1:]
 		}
 		var sent []Message[M]
 		e.states[p], sent = e.states[p].Step(m, d)
@@ -102,7 +103,8 @@ func (e execution[S, M, D]) silence(f Vector[D], group psi.Set) (k int, finite b
 	for round := range horizon {
 		quiet = append(quiet, e.states)
 		if e.round(f, group) {
-			k, quiet = round+1, quiet[:0]
+			k = round + 1
+			quiet = quiet[:0]
 		} else if slices.Contains(quiet, e.states) {
 			return k, true
 		}

@@ -40,7 +40,8 @@ func (o *Omega[D]) Leader() (int, Reason) {
 		case root.opposed(previous): // line 2
 			return i - 1, Monovalent
 		case root.multivalent(): // line 3
-			if p, kind := f.gadget(f.root(i)); kind != NoGadget {
+			p, kind := f.gadget(f.root(i))
+			if kind != NoGadget {
 				return p, kind
 			}
 			return o.self, NoGadget

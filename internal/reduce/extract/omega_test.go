@@ -42,7 +42,8 @@ func runOmega(seed uint64, s subject, flaw omegaFlaw) omegaRun {
 			if flaw.leader != nil {
 				leader = flaw.leader(w, leader, why)
 			}
-			if r.why = why; w.settled() {
+			r.why = why
+			if w.settled() {
 				r.saw(w, q, leader)
 			} else if why >= Monovalent {
 				early.named = early.named.With(leader)

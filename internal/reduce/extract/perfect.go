@@ -108,7 +108,8 @@ func (p *Perfect[D]) allowsRRI(group psi.Set) bool {
 			if !group.Has(q) {
 				continue
 			}
-			if at = p.sampler.g.find(at, q, d); at == nil {
+			at = p.sampler.g.find(at, q, d)
+			if at == nil {
 				return false
 			}
 		}

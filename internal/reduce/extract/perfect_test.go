@@ -176,7 +176,8 @@ func TestExtractHintsAtNoFewer(t *testing.T) {
 			}
 			for _, correct := range groups(n) {
 				for _, initial := range append(groups(n), 0) {
-					if correct&^initial != 0 && (polite || initial != 0) || !papers.Hints(f, correct, initial) {
+					uninvited := correct&^initial != 0 && (polite || initial != 0)
+					if uninvited || !papers.Hints(f, correct, initial) {
 						continue
 					}
 					checked++

@@ -46,7 +46,9 @@ func (p *Psi[D]) Proposal() (t *Tuple[D], ok bool) {
 		if x == 0 {
 			return nil, false
 		}
-		schedules, decisions, all = append(schedules, schedule), append(decisions, x), all|x
+		schedules = append(schedules, schedule)
+		decisions = append(decisions, x)
+		all = all | x
 	}
 	if all&quit != 0 { // lines 25 and 26: some run could quit, so a process has crashed
 		return nil, true
@@ -66,7 +68,8 @@ func (p *Psi[D]) Decided(t *Tuple[D], isQuit bool) {
 	case isQuit || t == nil: // lines 32 and 33
 		p.mode = psi.FS
 	default: // lines 35 and 36
-		p.mode, p.barrier = psi.OmegaSigma, p.last
+		p.mode = psi.OmegaSigma
+		p.barrier = p.last
 		for b, schedule := range t.schedules {
 			c := p.forest.initial[t.index+b]
 			p.prefixes = append(p.prefixes, c)

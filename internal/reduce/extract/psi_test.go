@@ -92,7 +92,8 @@ func (r *psiRun) check(p int, o Output) {
 	if r.modes[p] != psi.Bottom && r.modes[p] != o.Mode {
 		r.Violate("one switch", "process %d went from mode %d to %d", p, r.modes[p], o.Mode)
 	}
-	if r.modes[p] = o.Mode; slices.Contains(r.modes, psi.FS) && slices.Contains(r.modes, psi.OmegaSigma) {
+	r.modes[p] = o.Mode
+	if slices.Contains(r.modes, psi.FS) && slices.Contains(r.modes, psi.OmegaSigma) {
 		r.Violate("unanimous switch", "the modes are %v", r.modes)
 	}
 	if o.Mode == psi.Bottom {

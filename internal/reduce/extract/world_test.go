@@ -165,7 +165,8 @@ func (l *leaders) saw(w *world, p, leader int) {
 	if !w.correct.Has(leader) {
 		w.Violate("correct leader", "at %d process %d trusts %d, and %03b are correct", w.now, p, leader, w.correct)
 	}
-	if l.named = l.named.With(leader); l.named.Len() > 1 {
+	l.named = l.named.With(leader)
+	if l.named.Len() > 1 {
 		w.Violate("one leader", "by %d each of %03b has been trusted", w.now, l.named)
 	}
 }

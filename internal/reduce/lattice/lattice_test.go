@@ -139,7 +139,9 @@ func must[T any](v T, err error) T {
 // all between components, since the news of a decision would end all contention.
 func (w *world) post(from, to int, deliver func()) {
 	at := w.now + 1 + w.IntN(6)
-	if apart := w.componentOf(from) != w.componentOf(to); w.now < w.calm && from != to && (apart && w.calm%4 > 0 || w.IntN(3) == 0) {
+	cutOff := w.componentOf(from) != w.componentOf(to) && w.calm%4 > 0
+	mayLag := w.now < w.calm && from != to
+	if mayLag && (cutOff || w.IntN(3) == 0) {
 		at += w.IntN(w.calm - w.now)
 	}
 	w.due[at] = append(w.due[at], func() {
@@ -182,7 +184,8 @@ func (w *world) stepped(p int, out []Message[int]) {
 	if !ok || slices.Contains(w.decided, value) {
 		return
 	}
-	if w.decided = append(w.decided, value); len(w.decided) > w.k {
+	w.decided = append(w.decided, value)
+	if len(w.decided) > w.k {
 		w.Violate("k-agreement", "%v were decided, and k is %d", w.decided, w.k)
 	}
 	if !w.all().Has(value) {

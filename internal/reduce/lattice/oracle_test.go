@@ -58,7 +58,8 @@ func newOracle(seed uint64, s shape) *oracle {
 	o.leaders = o.choose(candidates, 1+o.IntN(min(live.bound, candidates.Len())))
 	o.splitAt, o.crashAt = make([]int, o.n), make([]int, o.n)
 	for p := range o.n {
-		if o.crashAt[p] = o.IntN(o.calm); s.splits {
+		o.crashAt[p] = o.IntN(o.calm)
+		if s.splits {
 			o.splitAt[p] = o.IntN(o.calm)
 		}
 	}
