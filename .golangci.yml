@@ -8,6 +8,7 @@ linters:
     - bodyclose
     - copyloopvar
     - errorlint
+    - gocritic
     - misspell
     - nilerr
     - nolintlint
@@ -22,6 +23,14 @@ linters:
         - fmt.Fprint
         - fmt.Fprintf
         - fmt.Fprintln
+    # One step to a statement.
+    gocritic:
+      disable-all: true
+      enabled-checks:
+        - initClause
+        - evalOrder
+        - elseif
+        - singleCaseSwitch
     nolintlint:
       require-explanation: true
       require-specific: true

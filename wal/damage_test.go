@@ -61,6 +61,9 @@ func key(position uint64) []byte { return binary.BigEndian.AppendUint64(nil, pos
 // TestSeededDamage requires a damaged file to be refused, or else to be as good
 // as new: the same records and counts, and fit for further writes.
 func TestSeededDamage(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	dir, want := sample(t)
 	wantInfo := wantStored(t, dir, want)
 	sound, _ := inUse(t, dir)

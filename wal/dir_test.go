@@ -179,6 +179,9 @@ func writeUntilKilled(dir string) {
 func counted(n int) []byte { return noise(uint64(n), n%5*500) }
 
 func TestKilledWriterLosesNothingAcknowledged(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	dir := t.TempDir()
 	for lines := 1; lines <= 16; lines++ {
 		writer := exec.CommandContext(t.Context(), os.Args[0])

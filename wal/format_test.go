@@ -85,6 +85,9 @@ func TestLongBatchIsWrittenOnce(t *testing.T) {
 }
 
 func TestCheckpointLeavesAShortFreeList(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	l := open(t, t.TempDir(), Options{})
 	var grown int64
 	for round := range 4 {

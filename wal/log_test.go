@@ -189,6 +189,9 @@ func TestBounds(t *testing.T) {
 }
 
 func TestLongestRecord(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	dir, want := t.TempDir(), [][]byte{{1}, noise(1, MaxRecord), {2}}
 	l := open(t, dir, Options{})
 	write(t, l, want...)
@@ -316,6 +319,9 @@ func TestFileLevelsOffBehindAStuckRecord(t *testing.T) {
 
 // TestDeepTreeIsReclaimed takes the tree to three levels and back.
 func TestDeepTreeIsReclaimed(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	dir := t.TempDir()
 	for round := range 3 {
 		l := open(t, dir, Options{})

@@ -12,6 +12,7 @@ import (
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/internal/protocol/archive"
 )
 
 var dumpCommand = command{
@@ -76,7 +77,11 @@ func describe(r *protocol.Record) entry {
 	case protocol.DecisionRecord, protocol.OutcomeRecord, protocol.KeptRecord, protocol.AdoptedRecord:
 		e.Outcome = commit.Outcome(r.Verdict.Outcome).String()
 		parts = append(parts, e.Outcome+describeCause(r.Verdict))
-		if r.Peer != nil && r.Peer.Log != 0 {
+		switch {
+		case r.Peer == nil || r.Peer.Log == 0:
+		case r.Peer.Log == archive.ForGood:
+			parts = append(parts, "for good, since only its ID was known")
+		default:
 			parts = append(parts, "for log "+logName(r.Peer.Log))
 		}
 	case protocol.AppliedRecord:
@@ -87,6 +92,8 @@ func describe(r *protocol.Record) entry {
 		for _, x := range r.Endings {
 			parts = append(parts, fmt.Sprintf("boot %016x has %v %s", r.Tx.Boot, commit.Outcome(x.Outcome), describeRuns(x.Runs)))
 		}
+	case protocol.ReservationRecord:
+		parts = append(parts, fmt.Sprintf("boot %016x has reserved %s", r.Tx.Boot, describeRuns(r.Runs)))
 	case protocol.FormatRecord:
 		parts = append(parts, fmt.Sprintf("version %d", r.Tx.Seq))
 	case protocol.PageRecord, protocol.AdoptedPageRecord:
@@ -162,6 +169,9 @@ func describeSeats(d *protocol.Descriptor) []string {
 		if d.Rank(i) >= 0 {
 			deciders = append(deciders, m.Name)
 		}
+	}
+	if d.IsStub() {
+		return []string{"deciders " + join(deciders)}
 	}
 	for _, b := range d.Branches {
 		branches = append(branches, d.Members[b.Member].Name+"/"+b.Resource)

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/qc"
 )
 
 var (
@@ -120,6 +121,7 @@ type search struct {
 type message struct {
 	from, to      int
 	encoded, text string
+	accepted      bool // it announces an acceptance
 }
 
 // local is a state of one node.
@@ -154,7 +156,8 @@ func (s *state) having(fact func(*local) bool) int {
 }
 
 func (s *search) intern(from int, e *protocol.Envelope) int {
-	m := message{from, hostOf(e.To), string(e.AppendTo(nil)), ""}
+	m := message{from: from, to: hostOf(e.To), encoded: string(e.AppendTo(nil))}
+	m.accepted = e.Kind == protocol.Consensus && e.QC.Kind == qc.Accepted
 	i := slices.IndexFunc(s.messages, func(o message) bool { return o.from == from && o.to == m.to && o.encoded == m.encoded })
 	if i < 0 {
 		m.text = describeMessage(&e.Message)
@@ -249,7 +252,9 @@ func (s *search) moves(now state, node int, move func(input)) {
 	maySuspect := now.having(func(o *local) bool { return o.suspects && (o.node == s.sibling) == (node == s.sibling) }) == 0
 	for other, o := range now[:len(s.nodes)] {
 		for _, id := range o.sent {
-			if s.messages[id].to == node {
+			// Where only one decider suspects, only it can ask for an adopter, and so has to learn.
+			needless := s.originDies && s.messages[id].accepted && !l.suspects
+			if s.messages[id].to == node && !needless {
 				move(input{deliver, id})
 			}
 		}

@@ -70,6 +70,9 @@ func TestSeeds(t *testing.T) {
 }
 
 func TestReplayIsExact(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	for seed := range uint64(100) {
 		var first, second bytes.Buffer
 		traced, _ := Run(seed, &first)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/nbac/nbac/internal/protocol/quiescent"
 	"github.com/nbac/nbac/internal/reduce/broadcast"
+	"github.com/nbac/nbac/internal/testkit/seeded"
 )
 
 const networkSeeds = 200
@@ -198,7 +199,7 @@ func reliableSender(p int, t *topology) primitive[packet] {
 
 func holdsInEveryNetwork(t *testing.T, check func(seed uint64) error) {
 	t.Parallel()
-	for seed := range uint64(networkSeeds) {
+	for seed := range seeded.Seeds(networkSeeds) {
 		if err := check(seed); err != nil {
 			t.Fatalf("seed %d: %v", seed, err)
 		}

@@ -15,9 +15,13 @@ var (
 )
 
 // Seeds yields a test's usual number of seeds, or those that the flags name.
+// Under -short it yields a twentieth of the usual number.
 func Seeds(usual uint64) iter.Seq[uint64] {
-	if *count != 0 {
+	switch {
+	case *count != 0:
 		usual = *count
+	case testing.Short():
+		usual = max(usual/20, 1)
 	}
 	return func(yield func(uint64) bool) {
 		for i := uint64(0); i < usual && yield(*first+i); {
@@ -63,7 +67,7 @@ func (c Cases) Require(t *testing.T) {
 	t.Helper()
 	t.Log(c)
 	for name, n := range c {
-		if n == 0 && *count == 0 {
+		if n == 0 && *count == 0 && !testing.Short() {
 			t.Errorf("no run reached the case: %s", name)
 		}
 	}
@@ -72,6 +76,9 @@ func (c Cases) Require(t *testing.T) {
 // Catch is a subtest that requires a planted flaw to violate a property.
 func Catch(t *testing.T, property, flaw string, run func(seed uint64) Violations) {
 	t.Run(property+"/"+flaw, func(t *testing.T) {
+		if testing.Short() {
+			t.Skip("a flaw can take many seeds")
+		}
 		const tries = 20000
 		for seed := range uint64(tries) {
 			how, caught := run(seed)[property]
