@@ -50,7 +50,7 @@ func (t *transaction) Commit(ctx context.Context) error {
 func provesRollback(err error) bool {
 	var server *pgconn.PgError
 	if !errors.As(err, &server) {
-		return pgconn.SafeToRetry(err) // Nothing was sent.
+		return false // Even pgconn.SafeToRetry can be true of a statement that was sent.
 	}
 	const statementCompletionUnknown = "40003"
 	fromServer := server.Routine != "" && server.SeverityUnlocalized == "ERROR"

@@ -142,7 +142,7 @@ func TestOnePhaseIsOnlyForOneSQLResource(t *testing.T) {
 	eachKind(t, func(t *testing.T, db *sqltest.Database) {
 		expectTwoPhases := func(s *sole, then func(context.Context, *commit.Tx) error) {
 			t.Helper()
-			abort := expectAbort(t, s.run(bounded(t), then), "")
+			abort := expectAbort(t, s.run(bounded(t), then, commit.WithVoteTimeout(time.Millisecond)), "")
 			if abort.Cause != commit.CauseNoWitness {
 				t.Errorf("got %v, want a lack of witnesses", &abort)
 			}
