@@ -81,7 +81,8 @@ func (tx *Tx) soleResource() string {
 }
 
 func (p *onePhase) commit(ctx context.Context, branches []protocol.Branch) (err error) {
-	tx, n := p.tx, p.tx.node
+	tx := p.tx
+	n := tx.node
 	if n.cfg.Tracer != nil {
 		_, end := tx.trace(ctx, n.cfg.Tracer, branches)
 		if end != nil {

@@ -27,7 +27,8 @@ func (db *database) Check(ctx context.Context) error {
 	}
 
 	// MariaDB's 3 syncs more often than 1.
-	if flush := settings["innodb_flush_log_at_trx_commit"]; flush == "0" || flush == "2" {
+	flush := settings["innodb_flush_log_at_trx_commit"]
+	if flush == "0" || flush == "2" {
 		db.log.Unsafe("innodb_flush_log_at_trx_commit", flush, "1")
 	}
 	if settings["innodb_doublewrite"] == "OFF" {
@@ -64,7 +65,7 @@ func (c connection) settings(ctx context.Context, names ...string) (map[string]s
 // checkWritable fails on a server whose list of transactions may be a replica's.
 // Some replicas, such as Aurora's, have only the second of the two settings on.
 func (c connection) checkWritable(ctx context.Context) error {
-	var values [2]string // numbers or words, by version
+	var values [2]string // They are numbers or words, by version.
 	if err := c.QueryRowContext(ctx, "SELECT @@global.read_only, @@global.innodb_read_only").Scan(&values[0], &values[1]); err != nil {
 		return err
 	}

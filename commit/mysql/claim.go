@@ -11,9 +11,9 @@ import (
 // settings that end with a transaction. So a claim stays from one branch to the
 // next, which saves a round trip each, and is undone before any other use.
 type claim struct {
-	member   string        // it holds a named lock that starts so, for Disown
-	limit    time.Duration // its wait_timeout, which ends it if its client falls silent
-	lockWait time.Duration // its limit on waiting for a lock, or zero for the usual
+	member   string        // It holds a named lock that starts so, for Disown.
+	limit    time.Duration // Its wait_timeout, which ends it if its client falls silent.
+	lockWait time.Duration // Its limit on waiting for a lock, or zero for the usual.
 }
 
 // claiming is the key of a context that takes a connection for a branch.
@@ -34,7 +34,8 @@ func (g *greeted) setClaim(ctx context.Context, c claim) error {
 	if c == g.claim {
 		return nil
 	}
-	seconds, locks := g.waitTimeout, "0"
+	seconds := g.waitTimeout
+	locks := "0"
 	if g.claim.member != "" {
 		locks += " + COALESCE(RELEASE_LOCK(" + g.memberLock(g.claim.member, g.id) + "), 0)"
 	}
@@ -67,7 +68,7 @@ func (g *greeted) IsValid() bool {
 func (g *greeted) ResetSession(ctx context.Context) error {
 	const margin = time.Second / 2
 	if !g.current() || g.claim.member != "" && time.Since(g.freed) > g.claim.limit-margin {
-		return driver.ErrBadConn // if not gone, the server is about to end it
+		return driver.ErrBadConn // It is retired, or the server is about to end it.
 	}
 	if err := g.driverConn.ResetSession(ctx); err != nil {
 		return err
@@ -92,7 +93,8 @@ func (db *database) Disown(ctx context.Context, member string) error {
 		return err
 	}
 	for _, id := range ids {
-		if err := c.exec(ctx, "KILL "+id); err != nil && number(err) != erNoSuchThread && number(err) != erKillDenied {
+		err := c.exec(ctx, "KILL "+id)
+		if err != nil && number(err) != erNoSuchThread && number(err) != erKillDenied {
 			return err
 		}
 	}

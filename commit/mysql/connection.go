@@ -21,8 +21,8 @@ import (
 // lead to another one at any time.
 type connector struct {
 	driver.Connector
-	mariaDB atomic.Bool   // the last server was
-	era     atomic.Uint64 // connections of an earlier one are not used again
+	mariaDB atomic.Bool   // The last server that was reached is MariaDB.
+	era     atomic.Uint64 // Connections of an earlier era are not used again.
 }
 
 // leaveReadOnly retires all connections if they lead to a server that no longer
@@ -47,13 +47,14 @@ type driverConn interface {
 	driver.Validator
 }
 
+// greeted is a connection of the driver whose server has been checked.
 type greeted struct {
 	driverConn
 	facts
 	connector *connector
 	era       uint64
 	claim     claim
-	freed     time.Time // when it last went back to its pool
+	freed     time.Time // When it last went back to its pool.
 }
 
 func (g *greeted) current() bool { return g.era == g.connector.era.Load() }
@@ -73,15 +74,16 @@ type facts struct {
 	// id is its number. On MariaDB 11.8, CONNECTION_ID() is 0 after an XA PREPARE.
 	id string
 
-	waitTimeout int64  // in seconds, as it came
-	lockWaits   string // sets its limits on waiting for locks as they came
+	waitTimeout int64  // The session's own wait_timeout, in seconds.
+	lockWaits   string // These assignments restore the session's own limits on waiting for locks.
 }
 
 func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
 	era := c.era.Load()
 	conn, err := c.Connector.Connect(ctx)
-	if unknown := net.UnknownNetworkError(""); errors.As(err, &unknown) {
-		return nil, errForm // what the driver took for a network's name may be a password
+	var unknown net.UnknownNetworkError
+	if errors.As(err, &unknown) {
+		return nil, errForm // What the driver took for a network's name may be a password.
 	}
 	if err != nil {
 		return nil, err
@@ -92,7 +94,7 @@ func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
 	}
 	g := &greeted{driverConn: full, facts: facts{lock: "nbac-" + rand.Text()}, connector: c, era: era}
 	if err := g.greet(ctx); err != nil {
-		_ = conn.Close() // the first error is the cause
+		_ = conn.Close() // The first error is the cause.
 		return nil, err
 	}
 	c.mariaDB.Store(g.mariaDB)
@@ -104,18 +106,22 @@ func (g *greeted) greet(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if g.waitTimeout, err = strconv.ParseInt(row[2], 10, 64); err != nil {
+	g.waitTimeout, err = strconv.ParseInt(row[2], 10, 64)
+	if err != nil {
 		return fmt.Errorf("the server's wait_timeout: %w", err)
 	}
-	g.lockWaits, g.id = lockWaits(row[3], row[4]), row[5]
+	g.lockWaits = lockWaits(row[3], row[4])
+	g.id = row[5]
 	hash := sha256.Sum256([]byte(row[1]))
 	g.scope = hex.EncodeToString(hash[:8])
-	if g.mariaDB, err = checkVersion(row[0]); err != nil {
+	g.mariaDB, err = checkVersion(row[0])
+	if err != nil {
 		return err
 	}
 	if !g.mariaDB {
 		// It is on by default, and setting it takes a privilege.
-		if row, err = g.row(ctx, "SELECT IF(@@xa_detach_on_prepare, 'ON', 'OFF')"); err != nil {
+		row, err = g.row(ctx, "SELECT IF(@@xa_detach_on_prepare, 'ON', 'OFF')")
+		if err != nil {
 			return err
 		}
 		if row[0] != "ON" {
@@ -146,7 +152,8 @@ func (g *greeted) row(ctx context.Context, query string) ([]string, error) {
 func checkVersion(version string) (mariaDB bool, err error) {
 	v := make([]int, 3)
 	_, err = fmt.Sscanf(version, "%d.%d.%d", &v[0], &v[1], &v[2])
-	switch mariaDB = strings.Contains(version, "MariaDB"); {
+	mariaDB = strings.Contains(version, "MariaDB")
+	switch {
 	case err != nil:
 		err = fmt.Errorf("the server's version, %q, is not one of MySQL or MariaDB", version)
 	case mariaDB && slices.Compare(v, []int{10, 5, 2}) < 0:
@@ -161,11 +168,12 @@ func checkVersion(version string) (mariaDB bool, err error) {
 type connection struct {
 	*sql.Conn
 	facts
-	driver *greeted // the same connection, until it is released
+	driver *greeted // It is the driver's side of the same connection, until that is released.
 }
 
 func take(ctx context.Context, pool *sql.DB) (c connection, err error) {
-	if c.Conn, err = pool.Conn(ctx); err != nil {
+	c.Conn, err = pool.Conn(ctx)
+	if err != nil {
 		return c, err
 	}
 	err = c.Raw(func(conn any) error {

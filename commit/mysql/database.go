@@ -12,6 +12,7 @@ import (
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
+// database is the dialect: all that sqlbranch needs of a MySQL or MariaDB database.
 type database struct {
 	connector       *connector
 	work, finishing *sql.DB
@@ -68,7 +69,8 @@ func (db *database) Finish(ctx context.Context, name sqlbranch.Name, outcome com
 		verb = "XA COMMIT "
 	}
 	err = c.exec(ctx, verb+c.xid(name))
-	switch code := number(err); {
+	code := number(err)
+	switch {
 	case code == erXAERNota:
 		return fmt.Errorf("%w: %w", sqlbranch.ErrUnsure, err)
 	case code == erXARBRollback && c.mariaDB:
@@ -113,7 +115,8 @@ func (c connection) recover(ctx context.Context) ([]sqlbranch.Name, error) {
 		}
 		gtridLen = min(max(gtridLen, 0), len(data))
 		session, ours := strings.CutPrefix(data[gtridLen:], c.scope)
-		if n := (sqlbranch.Name{Key: data[:gtridLen], Session: session}); ours && format == formatID && n.Valid() {
+		n := sqlbranch.Name{Key: data[:gtridLen], Session: session}
+		if ours && format == formatID && n.Valid() {
 			names = append(names, n)
 		}
 	}
@@ -136,7 +139,7 @@ func (db *database) kill(lock string) {
 	defer c.release()
 	var id sql.Null[uint64]
 	if c.QueryRowContext(ctx, "SELECT IS_USED_LOCK('"+lock+"')").Scan(&id) == nil && id.Valid {
-		_ = c.exec(ctx, fmt.Sprint("KILL ", id.V)) // it may have ended since
+		_ = c.exec(ctx, fmt.Sprint("KILL ", id.V)) // It may have ended since.
 	}
 }
 
@@ -160,6 +163,7 @@ func (db *database) Log() *sqlbranch.Log { return &db.log }
 // Close cannot fail. The driver's one error is a goodbye that did not reach the
 // server, and it closes the connection all the same.
 func (db *database) Close() error {
-	_, _ = db.work.Close(), db.finishing.Close()
+	_ = db.work.Close()
+	_ = db.finishing.Close()
 	return nil
 }

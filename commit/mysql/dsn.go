@@ -19,7 +19,8 @@ var errForm = errors.New("invalid DSN: want mysql://user:password@host:port/data
 // parseDSN takes a URL or the driver's own form, and never shows a password.
 func parseDSN(dsn string) (cfg *gomysql.Config, err error) {
 	dsn = sqlbranch.Tidy(dsn)
-	switch scheme, rest := sqlbranch.CutScheme(dsn); scheme {
+	scheme, rest := sqlbranch.CutScheme(dsn)
+	switch scheme {
 	case "":
 		cfg, err = gomysql.ParseDSN(dsn)
 	case "mysql", "mysql2", "mariadb":
@@ -38,7 +39,8 @@ func parseDSN(dsn string) (cfg *gomysql.Config, err error) {
 	}
 	if cfg.Net == "tcp" {
 		host, port, err := net.SplitHostPort(cfg.Addr)
-		if _, badPort := net.LookupPort("tcp", port); err != nil || badPort != nil || !sqlbranch.IsHost(host) {
+		_, badPort := net.LookupPort("tcp", port)
+		if err != nil || badPort != nil || !sqlbranch.IsHost(host) {
 			return nil, fmt.Errorf("%w (its host or port is malformed)", errForm)
 		}
 	}
@@ -68,8 +70,10 @@ func parseURL(rest string) (*gomysql.Config, error) {
 		return nil, errForm
 	}
 	user, password, _ := strings.Cut(parts[1], ":")
-	user, password = unescape(user), unescape(password)
-	address, database := parts[2], parts[3]
+	user = unescape(user)
+	password = unescape(password)
+	address := parts[2]
+	database := parts[3]
 	if !strings.HasSuffix(address, ")") {
 		if strings.HasSuffix(address, "]") {
 			address += ":3306"
@@ -79,7 +83,8 @@ func parseURL(rest string) (*gomysql.Config, error) {
 
 	var params []string
 	for pair := range strings.SplitSeq(parts[4], "&") {
-		switch key, value, _ := strings.Cut(pair, "="); strings.ToLower(key) {
+		key, value, _ := strings.Cut(pair, "=")
+		switch strings.ToLower(key) {
 		case "":
 		case "user":
 			user = unescape(value)
@@ -99,7 +104,8 @@ func parseURL(rest string) (*gomysql.Config, error) {
 	}
 	cfg, err := gomysql.ParseDSN(address + "/" + database + "?" + strings.Join(params, "&"))
 	if err == nil {
-		cfg.User, cfg.Passwd = user, password
+		cfg.User = user
+		cfg.Passwd = password
 	}
 	return cfg, err
 }

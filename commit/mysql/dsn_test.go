@@ -49,7 +49,9 @@ func TestPastedDSNs(t *testing.T) {
 		url + "?parseTime=perhaps":                                 "invalid bool value",
 		url + `?ssl={"rejectUnauthorized":true}`:                   "name it in tls",
 	} {
-		if _, err := parseDSN(dsn); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "Sesame") || strings.Contains(err.Error(), "Open") {
+		_, err := parseDSN(dsn)
+		showsPassword := err != nil && (strings.Contains(err.Error(), "Sesame") || strings.Contains(err.Error(), "Open"))
+		if err == nil || !strings.Contains(err.Error(), want) || showsPassword {
 			t.Errorf("%q: got %v, want %q and no password", dsn, err, want)
 		}
 	}

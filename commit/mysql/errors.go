@@ -109,7 +109,7 @@ func (db *database) Temporary(err error) bool {
 	case !errors.As(err, &server):
 		return sqlbranch.Outage(err) || errors.Is(err, gomysql.ErrInvalidConn) || errors.Is(err, driver.ErrBadConn) ||
 			errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
-	case server.Number == erXAERRMFail: // what follows a conflict whose error was ignored
+	case server.Number == erXAERRMFail: // This follows a conflict whose error was ignored.
 		return strings.Contains(server.Message, "ROLLBACK ONLY")
 	case db.connector.mariaDB.Load():
 		return passing[server.Number]&onMariaDB != 0

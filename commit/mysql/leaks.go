@@ -14,7 +14,7 @@ import (
 type leaks struct {
 	mu       sync.Mutex
 	possible bool
-	prepared map[sqlbranch.Name]bool // branches that made such a write, until they are finished
+	prepared map[sqlbranch.Name]bool // It holds the branches that made such a write, until they are finished.
 }
 
 func (l *leaks) suspect() {
@@ -63,7 +63,7 @@ func (c connection) leaked(ctx context.Context) bool {
 	if err != nil {
 		return false
 	}
-	defer rows.Close() //nolint:errcheck // a broken connection fails its next statement
+	defer rows.Close() //nolint:errcheck // A broken connection fails its next statement.
 	var level, message string
 	var code int
 	for code != erNotCompleteRollback && rows.Next() {

@@ -29,7 +29,8 @@ func TestParseIDTakesEveryListing(t *testing.T) {
 				id, _ := commit.ParseID(data)
 				listed, found = append(listed, data), found || id == b.Tx
 			}
-			if sqltest.Must(t, rows.Err()); !found {
+			sqltest.Must(t, rows.Err())
+			if !found {
 				t.Errorf("nothing that %s lists names %v: %q", query, b.Tx, listed)
 			}
 		}

@@ -204,7 +204,8 @@ func TestWorkCannotEscapeItsTransaction(t *testing.T) {
 		var statement *sql.Stmt
 		r := open(t, db.DSN, func(ctx context.Context, tx *mysql.Tx, b commit.Branch) (err error) {
 			kept = tx
-			if statement, err = tx.PrepareContext(ctx, "INSERT INTO kv VALUES (UUID(), '')"); err == nil {
+			statement, err = tx.PrepareContext(ctx, "INSERT INTO kv VALUES (UUID(), '')")
+			if err == nil {
 				_, err = statement.ExecContext(ctx)
 			}
 			if err == nil {

@@ -134,7 +134,8 @@ func TestWhichErrorsAreTemporary(t *testing.T) {
 		} {
 			for number := range strings.FieldsSeq(numbers) {
 				err := r.Prepare(t.Context(), sqltest.Branch("SIGNAL SQLSTATE 'HY000' SET MYSQL_ERRNO = "+number))
-				if sqltest.ExpectError(t, err, number); sqltest.Temporary(err) != want {
+				sqltest.ExpectError(t, err, number)
+				if sqltest.Temporary(err) != want {
 					t.Errorf("%v: temporary is %v", err, !want)
 				}
 			}
@@ -150,7 +151,8 @@ func TestASnapshotConflictIsTemporary(t *testing.T) {
 			sqltest.Must(t, tx.QueryRowContext(ctx, "SELECT v FROM kv").Scan(new(string)))
 			sqltest.Exec(t, db.DB, "UPDATE kv SET v = UUID()")
 			_, err := tx.ExecContext(ctx, "UPDATE kv SET v = ''")
-			if sqltest.ExpectError(t, err, "1020"); heeded {
+			sqltest.ExpectError(t, err, "1020")
+			if heeded {
 				return err
 			}
 			return nil
@@ -178,7 +180,8 @@ func TestAWriteThatOutlivesItsAbortIsReported(t *testing.T) {
 
 		// A resource that starts later knows of the table.
 		r = open(t, db.DSN, script)
-		if m = sqltest.Bind(t, r); !strings.Contains(m.Log(), "tables=loose") {
+		m = sqltest.Bind(t, r)
+		if !strings.Contains(m.Log(), "tables=loose") {
 			t.Errorf("no warning of the table in %q", m.Log())
 		}
 		run(t, r, m.Branch(leak+";"+sound))
@@ -218,7 +221,8 @@ func TestAURLIsOpened(t *testing.T) {
 			strings.Replace(db.DSN, "@tcp(", "@tpc(", 1): "invalid DSN",
 		} {
 			_, err := mysql.Open(t.Context(), dsn, mysql.Options{})
-			if sqltest.ExpectError(t, err, want); strings.Contains(err.Error(), cfg.Passwd) {
+			sqltest.ExpectError(t, err, want)
+			if strings.Contains(err.Error(), cfg.Passwd) {
 				t.Errorf("%v shows the password", err)
 			}
 		}
@@ -262,7 +266,8 @@ func TestIsolation(t *testing.T) {
 			}})
 			sqltest.Must(t, err)
 			run(t, r, sqltest.Branch(""))
-			if sqltest.Must(t, r.Close()); after-before != want {
+			sqltest.Must(t, r.Close())
+			if after-before != want {
 				t.Errorf("at level %v, a branch sees %d new rows", level, after-before)
 			}
 		}

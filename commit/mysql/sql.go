@@ -102,7 +102,7 @@ func (c stdConn) Execute(ctx context.Context, statement *sqltext.Statement, args
 	if err != nil {
 		return nil, err
 	}
-	defer s.Close() //nolint:errcheck // a broken connection fails its next statement
+	defer s.Close() //nolint:errcheck // A broken connection fails its next statement.
 	return s.(driver.StmtExecContext).ExecContext(ctx, args)
 }
 
@@ -131,7 +131,7 @@ func (c stdConn) Select(ctx context.Context, statement *sqltext.Statement, args 
 	}
 	rows, err = s.(driver.StmtQueryContext).QueryContext(ctx, args)
 	if err != nil {
-		_ = s.Close() // the first error is the cause
+		_ = s.Close() // The first error is the cause.
 		return nil, err
 	}
 	if full, ok := rows.(driverRows); ok {
@@ -156,7 +156,7 @@ type preparedRows struct {
 }
 
 func (r preparedRows) Close() error {
-	defer r.statement.Close() //nolint:errcheck // a broken connection fails its next statement
+	defer r.statement.Close() //nolint:errcheck // A broken connection fails its next statement.
 	return r.driverRows.Close()
 }
 
@@ -168,6 +168,6 @@ type plainRows struct {
 }
 
 func (r plainRows) Close() error {
-	defer r.statement.Close() //nolint:errcheck // a broken connection fails its next statement
+	defer r.statement.Close() //nolint:errcheck // A broken connection fails its next statement.
 	return r.Rows.Close()
 }

@@ -116,7 +116,7 @@ func (t *transaction) Rollback(ctx context.Context) {
 	if err == nil && t.conn.leaked(ctx) {
 		t.db.reportLeak(t.name)
 	}
-	t.free(err) // ending the connection does as well
+	t.free(err) // Ending the connection does as well.
 }
 
 // free gives the connection back to the pool only if it is known to be out of
@@ -147,7 +147,7 @@ func (t *transaction) releaseLocks() {
 // function must close its rows, or the work may be lost.
 type Tx struct {
 	conn *sql.Conn
-	ctx  context.Context // ends with the function
+	ctx  context.Context // It ends with the function.
 
 	mu         sync.Mutex // It guards the rest.
 	residue    *sqlbranch.Residue
@@ -208,6 +208,6 @@ func (tx *Tx) closeStatements() {
 	tx.mu.Lock()
 	defer tx.mu.Unlock()
 	for _, s := range tx.statements {
-		_ = s.Close() // a broken connection fails the next statement
+		_ = s.Close() // A broken connection fails the next statement.
 	}
 }

@@ -47,18 +47,21 @@ func (t *transaction) begin(ctx context.Context, then ...string) error {
 		}
 		if t.conn.IsClosed() && spare > 0 && t.db.Temporary(err) {
 			t.conn.Release()
-			if err = t.connect(ctx); err == nil {
+			err = t.connect(ctx)
+			if err == nil {
 				continue
 			}
 		}
-		_ = t.conn.Close(ctx) // the first error is the cause
-		t.tx, t.failed = closedTx(), err
+		_ = t.conn.Close(ctx) // The first error is the cause.
+		t.tx = closedTx()
+		t.failed = err
 		return err
 	}
 }
 
 func (t *transaction) beginHere(ctx context.Context, then []string) (err error) {
-	if t.conn.facts, err = greet(ctx, t.conn.Conn); err != nil {
+	t.conn.facts, err = greet(ctx, t.conn.Conn)
+	if err != nil {
 		return err
 	}
 	if err := t.db.checkSame(ctx, t.conn); err != nil {
@@ -78,18 +81,20 @@ const maxOpeners = 64
 // and could wait for a table's lock with no limit set.
 func (t *transaction) exec(ctx context.Context, query string, args []any) (tag pgconn.CommandTag, err error) {
 	opener := t.tx == nil && t.db.batches && fitsBatch(query, args)
-	if opener && t.conn.facts != nil && t.conn.openers[query] && t.db.knownSame(t.conn) {
+	known := t.conn.facts != nil && t.conn.openers[query]
+	if opener && known && t.db.knownSame(t.conn) {
 		tag, err = t.beginWith(ctx, query, args)
 	}
 	if !opener || t.tx == nil {
-		if err = t.begin(ctx); err != nil {
+		err = t.begin(ctx)
+		if err != nil {
 			return tag, err
 		}
 		tag, err = t.tx.Exec(ctx, query, args...)
 	}
 	t.watch.noteTag(tag)
 	switch {
-	case err != nil: // pgx forgets it too
+	case err != nil: // The statement has left the cache of pgx too.
 		delete(t.conn.openers, query)
 	case opener && len(t.conn.openers) < maxOpeners:
 		t.conn.openers[query] = true
@@ -134,7 +139,8 @@ func (t *transaction) opening() []string {
 	if t.isolation != "" {
 		statements[0] += " ISOLATION LEVEL " + string(t.isolation)
 	}
-	if limit := t.name.IdleLimit(t.db.expiry); t.conn.idleLimit == 0 || limit < t.conn.idleLimit {
+	limit := t.name.IdleLimit(t.db.expiry)
+	if t.conn.idleLimit == 0 || limit < t.conn.idleLimit {
 		// The second is for a server that is left sending rows, and so is not idle.
 		millis := strconv.FormatInt(limit.Milliseconds(), 10)
 		statements = append(statements, "SET LOCAL idle_in_transaction_session_timeout = "+millis, "SET LOCAL tcp_user_timeout = "+millis)

@@ -69,7 +69,8 @@ func (db *database) checkSame(ctx context.Context, c connection) error {
 	}
 	// The connection is new, or one of the addresses has moved.
 	got, err := c.identify(ctx)
-	if known := db.identity.Load(); err != nil || known != nil && *known == got {
+	known := db.identity.Load()
+	if err != nil || known != nil && *known == got {
 		return err
 	}
 	db.finishing.Reset()
@@ -84,7 +85,7 @@ func (db *database) checkSame(ctx context.Context, c connection) error {
 	}
 	db.identity.Store(&want)
 	if got != want {
-		_ = c.Close(ctx) // in case it is the one that is out of date
+		_ = c.Close(ctx) // It may be the one that is out of date.
 		return fmt.Errorf("work goes to database %s, but Options.FinishDSN leads to %s", got, want)
 	}
 	return nil

@@ -23,10 +23,10 @@ type facts struct {
 	// synchronous standby. It then reports success all the same.
 	cutShort bool
 
-	catalog   bool            // any role may read what OnlyRead does
-	openers   map[string]bool // statements that have begun a transaction on it
-	idleLimit time.Duration   // its idle_in_transaction_session_timeout
-	identity  string          // of its database, once identify has asked
+	catalog   bool            // Any role may read what OnlyRead does.
+	openers   map[string]bool // These statements have begun a transaction on it.
+	idleLimit time.Duration   // Its own idle_in_transaction_session_timeout.
+	identity  string          // It names its database, once identify has asked.
 }
 
 const factsKey = "github.com/nbac/nbac/commit/postgres"
@@ -97,7 +97,8 @@ func listen(cfg *pgxpool.Config) {
 	theirs := cfg.ConnConfig.OnNotice
 	cfg.ConnConfig.OnNotice = func(conn *pgconn.PgConn, notice *pgconn.Notice) {
 		// The routine's name, unlike the text, is the same in every language.
-		if f := factsOf(conn); f != nil && notice.Routine == "SyncRepWaitForLSN" {
+		f := factsOf(conn)
+		if f != nil && notice.Routine == "SyncRepWaitForLSN" {
 			f.cutShort = true
 		}
 		if theirs != nil {

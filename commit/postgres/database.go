@@ -12,18 +12,19 @@ import (
 	"github.com/nbac/nbac/commit/internal/sqlbranch"
 )
 
+// database is the dialect: all that sqlbranch needs of a PostgreSQL database.
 type database struct {
 	work, finishing *pgxpool.Pool
-	size            int32 // of the pool for work
-	batches         bool  // that pool can send a batch in one round trip
+	size            int32 // The size of the pool for work.
+	batches         bool  // That pool can send a batch in one round trip.
 	ownsWork        bool
-	apart           bool // the pools have a DSN each
+	apart           bool // The pools have a DSN each.
 	isolation       pgx.TxIsoLevel
 	expiry          time.Duration
 	log             sqlbranch.Log
 
-	replicated atomic.Bool            // the server had a synchronous standby when last asked
-	identity   atomic.Pointer[string] // of the finishing pool's database, if apart
+	replicated atomic.Bool            // The server had a synchronous standby when last asked.
+	identity   atomic.Pointer[string] // It names the finishing pool's database, if the pools are apart.
 }
 
 // gid returns a quoted identifier of at most 76 bytes, where 199 are allowed.

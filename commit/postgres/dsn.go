@@ -39,7 +39,8 @@ func parseDSN(dsn string) (*pgxpool.Config, error) {
 	}
 	cfg, err := pgxpool.ParseConfig(dsn)
 	if err != nil {
-		if parse := (*pgconn.ParseConfigError)(nil); errors.As(err, &parse) {
+		var parse *pgconn.ParseConfigError
+		if errors.As(err, &parse) {
 			parse.ConnString = ""
 		}
 		return nil, fmt.Errorf("invalid DSN: %w", sqlbranch.Conceal(strings.TrimPrefix(err.Error(), "cannot parse ``: "), dsn))
@@ -55,7 +56,8 @@ func parseDSN(dsn string) (*pgxpool.Config, error) {
 	}
 	// pgx takes any key that it does not know for a setting of the server's.
 	for key, value := range cfg.ConnConfig.RuntimeParams {
-		if scheme, _ := sqlbranch.CutScheme(sqlbranch.Tidy(value)); !settingName.MatchString(key) || loginKey.MatchString(key) || strings.HasPrefix(scheme, "postgres") {
+		scheme, _ := sqlbranch.CutScheme(sqlbranch.Tidy(value))
+		if !settingName.MatchString(key) || loginKey.MatchString(key) || strings.HasPrefix(scheme, "postgres") {
 			return nil, errForm
 		}
 	}

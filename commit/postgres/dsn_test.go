@@ -20,7 +20,11 @@ func TestPastedDSNs(t *testing.T) {
 		cfg, err := parseDSN(dsn)
 		if err != nil {
 			t.Errorf("%q: %v", dsn, err)
-		} else if c := cfg.ConnConfig; c.Host != "db.example" || c.Port != 6432 || c.Database != "orders" || c.User != "shop" || c.Password != password {
+			continue
+		}
+		c := cfg.ConnConfig
+		rightPlace := c.Host == "db.example" && c.Port == 6432 && c.Database == "orders"
+		if !rightPlace || c.User != "shop" || c.Password != password {
 			t.Errorf("%q is read as %s:%s at %s:%d/%s", dsn, c.User, c.Password, c.Host, c.Port, c.Database)
 		}
 	}
@@ -47,7 +51,9 @@ func TestPastedDSNs(t *testing.T) {
 		"host=db.example password=Open Sesame":                          "invalid DSN",
 		"host=db.example password='Open Sesame":                         "unterminated",
 	} {
-		if _, err := parseDSN(dsn); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "Sesame") || strings.Contains(err.Error(), "Open") {
+		_, err := parseDSN(dsn)
+		showsPassword := err != nil && (strings.Contains(err.Error(), "Sesame") || strings.Contains(err.Error(), "Open"))
+		if err == nil || !strings.Contains(err.Error(), want) || showsPassword {
 			t.Errorf("%q: got %v, want %q and no password", dsn, err, want)
 		}
 	}

@@ -63,7 +63,7 @@ func (db *database) Temporary(err error) bool {
 	case queryCanceled:
 		return server.Routine != "CopyGetData" // There the client has given up a copy, for a bad row.
 	case featureNotSupported:
-		return server.Routine == "RevalidateCachedQuery" // a table has changed, and pgx now drops its plan
+		return server.Routine == "RevalidateCachedQuery" // A table has changed, and pgx now drops its plan.
 	}
 	if passes, listed := passing[server.Code]; listed {
 		return passes

@@ -22,7 +22,8 @@ func TestWhichErrorsAreTemporary(t *testing.T) {
 	} {
 		for _, code := range codes {
 			err := r.Prepare(t.Context(), sqltest.Branch(fmt.Sprintf("DO 'BEGIN RAISE SQLSTATE ''%s''; END'", code)))
-			if sqltest.ExpectError(t, err, code); sqltest.Temporary(err) != want {
+			sqltest.ExpectError(t, err, code)
+			if sqltest.Temporary(err) != want {
 				t.Errorf("%v: temporary is %v", err, !want)
 			}
 		}

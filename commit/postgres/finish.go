@@ -22,8 +22,10 @@ func (db *database) Finish(ctx context.Context, name sqlbranch.Name, outcome com
 	if outcome == commit.Committed {
 		statement = "COMMIT PREPARED " + gid(name)
 	}
-	if _, err = c.Exec(ctx, statement); sqlState(err) == insufficientPrivilege {
-		if cause := c.execAsOwner(ctx, name, statement); cause != nil {
+	_, err = c.Exec(ctx, statement)
+	if sqlState(err) == insufficientPrivilege {
+		cause := c.execAsOwner(ctx, name, statement)
+		if cause != nil {
 			return fmt.Errorf("%w, and as its owner: %w", err, cause)
 		}
 		err = nil
@@ -51,7 +53,7 @@ func (c connection) execAsOwner(ctx context.Context, name sqlbranch.Name, statem
 	if c.pooled {
 		return errors.New("a pooler would pass that role on to other clients: set Options.FinishDSN to the server's own address")
 	}
-	defer c.Close(ctx) //nolint:errcheck // the pool drops it either way
+	defer c.Close(ctx) //nolint:errcheck // The pool drops it either way.
 	_, err := c.Exec(ctx, "SELECT set_config('role', owner, false) FROM pg_prepared_xacts WHERE gid = "+gid(name))
 	if err == nil {
 		_, err = c.Exec(ctx, statement)
@@ -86,7 +88,8 @@ func (db *database) list(ctx context.Context, query string) ([]sqlbranch.Name, e
 	defer c.Release()
 	var standby, replicated bool
 	var gids []string
-	switch err = c.QueryRow(ctx, query, unnamed).Scan(&standby, &replicated, &gids, nil); {
+	err = c.QueryRow(ctx, query, unnamed).Scan(&standby, &replicated, &gids, nil)
+	switch {
 	case err != nil:
 	case standby:
 		err = errStandby
@@ -100,7 +103,8 @@ func (db *database) list(ctx context.Context, query string) ([]sqlbranch.Name, e
 	var names []sqlbranch.Name
 	for _, text := range gids {
 		var n sqlbranch.Name
-		if n.Key, n.Session, _ = strings.Cut(text, "."); n.Valid() && gid(n) == "'"+text+"'" {
+		n.Key, n.Session, _ = strings.Cut(text, ".")
+		if n.Valid() && gid(n) == "'"+text+"'" {
 			names = append(names, n)
 		}
 	}

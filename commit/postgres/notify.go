@@ -48,10 +48,12 @@ func (n *notifications) collect(ctx context.Context, tx pgx.Tx) error {
 	decoder := json.NewDecoder(strings.NewReader(list))
 	for decoder.More() {
 		var pair []string
-		if err := decoder.Decode(&pair); err != nil || len(pair) != 2 {
+		err := decoder.Decode(&pair)
+		if err != nil || len(pair) != 2 {
 			return errors.New("pg_notify takes a channel and a payload")
 		}
-		channel, payload := pair[0], pair[1]
+		channel := pair[0]
+		payload := pair[1]
 		if channel == "" || len(channel) > maxChannel {
 			return fmt.Errorf("a notification's channel name must have from 1 to %d bytes, and %.80q does not", maxChannel, channel)
 		}

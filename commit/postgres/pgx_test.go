@@ -53,8 +53,8 @@ func useEveryMethod(ctx context.Context, c *fleet.Case, db sqlcDBTX) error {
 	}
 	rows, _ := db.Query(ctx, c.SQL("SELECT * FROM items WHERE id BETWEEN 'c' AND 'd' ORDER BY id"))
 	got, err := pgx.CollectRows(rows, pgx.RowToStructByName[item])
-	if !slices.Equal(got, []item{{"c", 0}, {"d", 1}}) || rows.CommandTag().RowsAffected() != 2 || d+e != "de" ||
-		!errors.Is(none, pgx.ErrNoRows) || !errors.Is(missing, pgx.ErrNoRows) {
+	rightRows := slices.Equal(got, []item{{"c", 0}, {"d", 1}}) && rows.CommandTag().RowsAffected() == 2 && d+e == "de"
+	if !rightRows || !errors.Is(none, pgx.ErrNoRows) || !errors.Is(missing, pgx.ErrNoRows) {
 		c.Errorf("got %v (%v), %q, %q, %v and %v", got, rows.CommandTag(), d, e, none, missing)
 	}
 	return err

@@ -136,15 +136,19 @@ func open(ctx context.Context, db *database, o Options) (*Resource, error) {
 
 // configure takes in the options, and makes the pool for finishing.
 func (db *database) configure(ctx context.Context, o Options) (err error) {
-	db.isolation, db.expiry, db.apart = o.Isolation, o.Expiry, o.FinishDSN != ""
+	db.isolation = o.Isolation
+	db.expiry = o.Expiry
+	db.apart = o.FinishDSN != ""
 	if !slices.Contains([]pgx.TxIsoLevel{"", pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable}, o.Isolation) {
 		return fmt.Errorf("the Isolation is %q, which is none of pgx's levels", o.Isolation)
 	}
 	cfg := db.work.Config()
-	db.size, db.batches = cfg.MaxConns, cfg.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeDescribeExec
+	db.size = cfg.MaxConns
+	db.batches = cfg.ConnConfig.DefaultQueryExecMode != pgx.QueryExecModeDescribeExec
 	size := max(2, cfg.MaxConns/2)
 	if db.apart {
-		if cfg, err = parseDSN(o.FinishDSN); err != nil {
+		cfg, err = parseDSN(o.FinishDSN)
+		if err != nil {
 			return fmt.Errorf("the FinishDSN: %w", err)
 		}
 		if strings.Contains(o.FinishDSN, "pool_max_conns") {

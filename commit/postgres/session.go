@@ -122,10 +122,12 @@ func (t *transaction) tidying() []string {
 
 // forbidWrites makes the server refuse a write until allow is called, for Options.Strict.
 func forbidWrites(ctx context.Context, conn *pgx.Conn) (allow func() error, err error) {
-	begin, end := "BEGIN READ ONLY", "COMMIT"
+	begin := "BEGIN READ ONLY"
+	end := "COMMIT"
 	nested := conn.PgConn().TxStatus() != 'I'
 	if nested {
-		begin, end = "SAVEPOINT nbac_strict; SET TRANSACTION READ ONLY", "RELEASE nbac_strict"
+		begin = "SAVEPOINT nbac_strict; SET TRANSACTION READ ONLY"
+		end = "RELEASE nbac_strict"
 	}
 	if _, err := conn.Exec(ctx, begin); err != nil {
 		return nil, err

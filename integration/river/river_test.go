@@ -247,7 +247,11 @@ func TestAJobExistsIfAndOnlyIfItsTransactionCommitted(t *testing.T) {
 				for i := range 30 {
 					keep := i%3 != 0
 					err := s.order(t.Context(), keep)
-					if keep && err != nil || !keep && !errors.Is(err, errChangeOfMind) {
+					want := errChangeOfMind
+					if keep {
+						want = nil
+					}
+					if !errors.Is(err, want) {
 						t.Errorf("an order gave %v", err)
 					}
 				}

@@ -38,7 +38,8 @@ func (b *bank) transfer(ctx context.Context, random *rand.Rand) {
 	amount := random.IntN(121) - 60
 	for _, p := range b.places {
 		script := fmt.Sprintf("%s;INSERT INTO moves VALUES ('%v')", credit(random.IntN(bankAccounts), amount), tx.ID())
-		if amount = -amount; random.IntN(2) == 0 {
+		amount = -amount
+		if random.IntN(2) == 0 {
 			p.add(tx, script)
 		} else if receipt, err := p.adapter().work(ctx, tx.ID(), script); err == nil {
 			tx.AddReceipt(receipt)

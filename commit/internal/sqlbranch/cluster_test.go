@@ -69,7 +69,8 @@ func TestFinishingDoesNotWaitBehindWork(t *testing.T) {
 		for i := range 8 {
 			tx := origin.Begin(t.Context())
 			p.add(tx, credit(0, 1))
-			if results = append(results, submit(t, tx)); i == 0 {
+			results = append(results, submit(t, tx))
+			if i == 0 {
 				proctest.Eventually(t, db.Server.Lists(t, 1, mark(tx.ID())))
 			}
 		}
@@ -123,7 +124,8 @@ func TestADeadlockIsTemporary(t *testing.T) {
 		}
 		var temporary interface{ Temporary() bool }
 		err := errors.Join(<-results, <-results)
-		if expectError(t, err, "eadlock"); !errors.As(err, &temporary) || !temporary.Temporary() {
+		expectError(t, err, "eadlock")
+		if !errors.As(err, &temporary) || !temporary.Temporary() {
 			t.Errorf("%v is not temporary", err)
 		}
 	})

@@ -40,7 +40,8 @@ func coordinate(text string) {
 	}
 	check(json.Unmarshal([]byte(text), &p))
 	own := &place{node: "coordinator", name: "db", spec: spec{dsn: p.DSN}}
-	if own.beforeCommit.close(); !p.Votes {
+	own.beforeCommit.close()
+	if !p.Votes {
 		own.afterPrepare.close()
 	}
 	a, err := own.open()
@@ -97,7 +98,8 @@ func killCoordinator(t *testing.T, db *sqltest.Database, p plan, moved int) {
 	o := options(other)
 	o.Nodes = []string{"other", "witness"}
 	o.Configure = func(cfg *commit.Config) {
-		if p.Secret = cfg.Secret; !p.Submits {
+		p.Secret = cfg.Secret
+		if !p.Submits {
 			cfg.VoteTimeout = time.Second // how long work outlives its origin
 		}
 	}

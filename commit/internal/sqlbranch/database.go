@@ -113,8 +113,8 @@ var ErrUnsure = errors.New("the prepared transaction may not have ended")
 // Name identifies a database transaction. No text of a user's goes into it, and
 // both parts are safe between quotes.
 type Name struct {
-	Key     string // at most 59 bytes
-	Session string // 16 hex digits for interactive work, and otherwise empty
+	Key     string // It has at most 59 bytes.
+	Session string // It is 16 hex digits for interactive work, and otherwise empty.
 }
 
 // Valid reports whether the library could have made the name. Only such names
@@ -135,7 +135,7 @@ func (n Name) Member() string {
 // it comes just after a live one would have let the work expire. Apply has no
 // expiry, and gets at least the default.
 func (n Name) IdleLimit(expiry time.Duration) time.Duration {
-	const most = 20 * 24 * time.Hour // a server's setting holds little more
+	const most = 20 * 24 * time.Hour // A server's setting holds little more.
 	if n.Session == "" || expiry == 0 {
 		expiry = max(expiry, defaultExpiry)
 	}

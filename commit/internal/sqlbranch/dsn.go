@@ -10,7 +10,9 @@ import (
 // Tidy removes what files and shells leave around a DSN.
 func Tidy(dsn string) string {
 	dsn = strings.TrimSpace(strings.TrimPrefix(dsn, "\ufeff"))
-	if n := len(dsn); n >= 2 && dsn[0] == dsn[n-1] && (dsn[0] == '"' || dsn[0] == '\'') {
+	n := len(dsn)
+	opensQuote := strings.HasPrefix(dsn, `"`) || strings.HasPrefix(dsn, "'")
+	if opensQuote && n >= 2 && dsn[0] == dsn[n-1] {
 		return dsn[1 : n-1]
 	}
 	return dsn

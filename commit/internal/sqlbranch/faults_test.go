@@ -91,10 +91,12 @@ func TestALostCommitIsNotTakenForDone(t *testing.T) {
 			tx := origin.Begin(t.Context())
 			p.add(tx, credit(0, 1))
 			must(t, tx.Decide(bounded(t)))
-			if trap.Await(); delivered {
+			trap.Await()
+			if delivered {
 				resume = p.beforeCommit.close()
 			}
-			if trap.Sever(); delivered {
+			trap.Sever()
+			if delivered {
 				trap.Deliver()
 				proctest.Eventually(t, free(db, 101+i))
 			}
@@ -182,7 +184,8 @@ func TestTwoFinishersOfOneBranch(t *testing.T) {
 					}
 				})
 			}
-			if wg.Wait(); stale.Load() > 0 {
+			wg.Wait()
+			if stale.Load() > 0 {
 				t.Fatalf("in round %d, Commit returned while the branch was listed", i)
 			}
 		}
@@ -253,7 +256,8 @@ func TestNamesStayOutOfIdentifiers(t *testing.T) {
 
 		names := db.Server.Prepared(t, mark(tx.ID()))
 		slices.Sort(names)
-		if names = slices.Compact(names); len(names) != 5 {
+		names = slices.Compact(names)
+		if len(names) != 5 {
 			t.Errorf("five branches are prepared as %q", names)
 		}
 		for _, name := range names {

@@ -24,7 +24,8 @@ func (r *Resource[T]) Commit(ctx context.Context, b commit.Branch) error {
 func (r *Resource[T]) Abort(ctx context.Context, b commit.Branch) error {
 	r.runSequel(ctx, b.Key, false)
 	s := r.release(b.Tx)
-	if err := r.finish(ctx, b, commit.Aborted); err != nil || s == nil {
+	err := r.finish(ctx, b, commit.Aborted)
+	if err != nil || s == nil {
 		return err
 	}
 	select {
@@ -42,7 +43,8 @@ func (r *Resource[T]) finish(ctx context.Context, b commit.Branch, outcome commi
 		if name == (Name{}) {
 			return nil
 		}
-		if err := r.db.Finish(ctx, name, outcome); !errors.Is(err, ErrUnsure) {
+		err := r.db.Finish(ctx, name, outcome)
+		if !errors.Is(err, ErrUnsure) {
 			return err
 		}
 	} else if outcome == commit.Aborted && r.unprepared.take(b.Tx) {
@@ -58,8 +60,9 @@ func (r *Resource[T]) finish(ctx context.Context, b commit.Branch, outcome commi
 	for _, name := range names {
 		err := r.db.Finish(ctx, name, outcome)
 		if errors.Is(err, ErrUnsure) {
-			if still, cause := r.listed(ctx, b, outcome); cause == nil && !slices.Contains(still, name) {
-				continue // it has ended, if perhaps by another node's sweep
+			still, cause := r.listed(ctx, b, outcome)
+			if cause == nil && !slices.Contains(still, name) {
+				continue // It has ended, if perhaps by another node's sweep.
 			}
 		}
 		if err != nil {
@@ -78,10 +81,10 @@ func (r *Resource[T]) listed(ctx context.Context, b commit.Branch, outcome commi
 	site := r.site
 	r.mu.Unlock()
 	var work string
-	if site.Key != nil { // a wrapper may hide that this is a Holder
+	if site.Key != nil { // A wrapper may hide that this is a Holder.
 		work = site.Key(b.Tx)
 	}
-	list := r.db.List // an abort that a failover undoes is left to the sweep
+	list := r.db.List // An abort that a failover undoes is left to the sweep.
 	if outcome == commit.Committed {
 		list = r.db.Confirm
 	}
@@ -108,7 +111,8 @@ func (r *Resource[T]) Prepared(ctx context.Context) ([]string, error) {
 // Disown ends the database sessions in which a lost member has work that is not
 // prepared. Should the member be alive, that work votes No.
 func (r *Resource[T]) Disown(ctx context.Context, keyPrefix string) error {
-	if n := (Name{Key: keyPrefix + "0-0-0"}); !n.Valid() || n.Member() != keyPrefix {
+	n := Name{Key: keyPrefix + "0-0-0"}
+	if !n.Valid() || n.Member() != keyPrefix {
 		return fmt.Errorf("%.80q is not the start of a member's keys", keyPrefix)
 	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)

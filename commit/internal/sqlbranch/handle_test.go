@@ -247,7 +247,8 @@ var handleCases = fleet.Cases{
 			}
 			return nil
 		}))
-		if c.Holds(c.Orders, "order"); c.Tries < 2 {
+		c.Holds(c.Orders, "order")
+		if c.Tries < 2 {
 			c.Error("it committed without the statement")
 		}
 	},

@@ -18,7 +18,7 @@ import (
 type Hold struct {
 	part      *ambient.Part
 	flight    *ambient.Flight
-	session   context.Context // ends with the session
+	session   context.Context // It ends with the session.
 	turn      *turn
 	conn      Branched
 	temporary func(error) bool
@@ -59,7 +59,7 @@ func (h *Hold) exchange(f func() error) error {
 	defer h.turn.busy()()
 	returned := false
 	defer func() {
-		if !returned { // in a user's Scanner, say
+		if !returned { // There was a panic, perhaps in a user's Scanner.
 			h.release(h.part.Fail(ambient.Permanent(errors.New("a statement panicked"))))
 		}
 	}()
@@ -276,10 +276,11 @@ func (h *Hold) release(why error) {
 		return
 	}
 	h.over = why
-	if s := h.open; s != nil {
+	s := h.open
+	if s != nil {
 		h.open = nil
 		s.done()
-		_ = s.close() // the work is being rolled back
+		_ = s.close() // The work is being rolled back.
 	}
 	if h.unwatch != nil {
 		h.unwatch()
@@ -322,7 +323,7 @@ func (h *Hold) wind() bool {
 	case h.open == nil:
 		return false
 	default:
-		_ = h.closeRows() // an error has doomed the transaction
+		_ = h.closeRows() // An error has doomed the transaction.
 		h.over = ambient.ErrEnded
 	}
 	return true

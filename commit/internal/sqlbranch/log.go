@@ -12,7 +12,8 @@ type Log struct{ logger atomic.Pointer[hclog.Logger] }
 
 // Warn takes a message, and then keys and values.
 func (l *Log) Warn(message string, pairs ...any) {
-	if logger := l.logger.Load(); logger != nil {
+	logger := l.logger.Load()
+	if logger != nil {
 		(*logger).Warn(message, pairs...)
 	}
 }
@@ -23,7 +24,7 @@ func (l *Log) Unsafe(setting, value, want string) {
 }
 
 func (l *Log) use(logger hclog.Logger) {
-	if logger == nil { // a wrapper may hide that this is a Holder
+	if logger == nil { // A wrapper may hide that this is a Holder.
 		logger = hclog.Default()
 	}
 	l.logger.Store(&logger)

@@ -36,7 +36,8 @@ var (
 // Uses can come between any two statements, so with them nothing can be undone.
 func covered(payload []byte, session string, pieces, uses int) (int, error) {
 	added := make([]bool, pieces)
-	count, reported := 0, 0
+	count := 0
+	reported := 0
 	for ; len(payload) > 0; payload = payload[receiptLen:] {
 		if len(payload) < receiptLen || !isReceipts(payload) {
 			return 0, errDamaged
@@ -52,7 +53,8 @@ func covered(payload []byte, session string, pieces, uses int) (int, error) {
 		case piece >= pieces:
 			return 0, errDamaged
 		}
-		added[piece], count = true, max(count, piece+1)
+		added[piece] = true
+		count = max(count, piece+1)
 	}
 	switch {
 	case reported != uses:
@@ -84,6 +86,7 @@ func (r *Resource[T]) redeem(ctx context.Context, b commit.Branch) (Transaction[
 	if !r.end(s, errSubmitted) {
 		return nil, Name{}, errLost
 	}
+	defer r.reap(s)
 	count, err := covered(b.Payload, s.name.Session, s.pieces, s.uses)
 	if err == nil && count < s.pieces {
 		err = s.undo(ctx, count)

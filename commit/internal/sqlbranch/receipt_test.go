@@ -21,7 +21,8 @@ func FuzzCovered(f *testing.F) {
 		want, rest := 0, slices.Collect(slices.Chunk(payload, receiptLen))
 		for want < pieces {
 			before := len(rest)
-			if rest = slices.DeleteFunc(rest, func(c []byte) bool { return bytes.Equal(c, r(want)) }); len(rest) == before {
+			rest = slices.DeleteFunc(rest, func(c []byte) bool { return bytes.Equal(c, r(want)) })
+			if len(rest) == before {
 				break
 			}
 			want++

@@ -38,9 +38,9 @@ type Resource[T any] struct {
 
 	open       context.Context // It ends when the resource closes.
 	stop       context.CancelFunc
-	background sync.WaitGroup // It counts the goroutines: one for each session, and that of wake.
+	background sync.WaitGroup // It counts the sessions that have not been reaped, and the goroutine of wake.
 
-	mu       sync.Mutex // guards the rest
+	mu       sync.Mutex // It guards the rest.
 	site     commit.Site
 	closed   bool
 	sessions map[commit.ID]*session[T]
@@ -80,13 +80,15 @@ func New[T any](ctx context.Context, db Database[T], o Options[T]) (*Resource[T]
 	if o.LockTimeout != 0 && (o.LockTimeout < time.Millisecond || o.LockTimeout > maxLockTimeout) {
 		return nil, errors.Join(fmt.Errorf("the LockTimeout is %v, and must be from a millisecond to a day", o.LockTimeout), db.Close())
 	}
-	o.Expiry, o.LockTimeout = cmp.Or(o.Expiry, defaultExpiry), cmp.Or(o.LockTimeout, defaultLockTimeout)
+	o.Expiry = cmp.Or(o.Expiry, defaultExpiry)
+	o.LockTimeout = cmp.Or(o.LockTimeout, defaultLockTimeout)
 	r := &Resource[T]{db: db, options: o, sessions: make(map[commit.ID]*session[T]), left: make(map[string]Name)}
 	r.gate = admission.New(db.PoolSize)
 	r.evidence.inspector = db
 	r.evidence.gate = r.gate
 	r.sequels = make(map[string]Sequel)
-	if err := r.check(ctx); err != nil && (ctx.Err() != nil || !db.Temporary(err)) {
+	err := r.check(ctx)
+	if err != nil && (ctx.Err() != nil || !db.Temporary(err)) {
 		return nil, errors.Join(err, db.Close())
 	}
 	r.open, r.stop = context.WithCancel(context.Background())
@@ -147,7 +149,7 @@ func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 		return err
 	}
 	if only, err := tx.OnlyRead(ctx); only || err != nil {
-		rollback(tx) // as good as a commit, and it needs no disk
+		rollback(tx) // That is as good as a commit, and needs no disk.
 		return r.classify(err)
 	}
 
@@ -155,7 +157,7 @@ func (r *Resource[T]) Prepare(ctx context.Context, b commit.Branch) error {
 	// until the next sweep. So it is given time to be answered.
 	patient, done := withGrace(ctx)
 	defer done()
-	r.recall(b.Key) // without an answer, only the server can say what is left
+	r.recall(b.Key) // Without an answer, only the server can say what is left.
 	if err := tx.Prepare(patient); err != nil {
 		return r.classify(err)
 	}
@@ -179,7 +181,8 @@ func (r *Resource[T]) apply(ctx context.Context, b commit.Branch) (_ Transaction
 	if r.options.Apply == nil {
 		return nil, name, errors.New("the payload is not a receipt, and the resource has no Options.Apply")
 	}
-	if name.Key = b.Key; !name.Valid() {
+	name.Key = b.Key
+	if !name.Valid() {
 		return nil, name, fmt.Errorf("%.80q is not the key of a branch", b.Key)
 	}
 	tx, err := r.beginExplicit(ctx, name, Terms{})
@@ -188,7 +191,7 @@ func (r *Resource[T]) apply(ctx context.Context, b commit.Branch) (_ Transaction
 	}
 	applied := false
 	defer func() {
-		if !applied { // by an error or a panic
+		if !applied { // There was an error or a panic.
 			rollback(tx)
 		}
 	}()

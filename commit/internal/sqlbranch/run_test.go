@@ -57,7 +57,8 @@ func crossing(c *fleet.Case, step func(ctx context.Context, which int) error) {
 			err := c.Orders.Replicas[i].Node.Run(c.Ctx, func(ctx context.Context, _ *commit.Tx) error {
 				tries.Add(1)
 				err := step(ctx, i)
-				if meet(); err == nil {
+				meet()
+				if err == nil {
 					err = step(ctx, 1-i)
 				}
 				if err != nil {
@@ -70,7 +71,8 @@ func crossing(c *fleet.Case, step func(ctx context.Context, which int) error) {
 			}
 		})
 	}
-	if done.Wait(); tries.Load() < 3 {
+	done.Wait()
+	if tries.Load() < 3 {
 		c.Errorf("there were %d tries, so nothing conflicted", tries.Load())
 	}
 }
@@ -106,7 +108,8 @@ func TestRunOnDatabases(t *testing.T) {
 				sqltest.ExpectError(c, c.Put(ctx, c.Origin, "more"), "cannot commit")
 				return nil
 			})
-			if c.Doomed(err, "uplicate"); !errors.Is(err, cause) {
+			c.Doomed(err, "uplicate")
+			if !errors.Is(err, cause) {
 				c.Errorf("%v does not wrap %v", err, cause)
 			}
 		},

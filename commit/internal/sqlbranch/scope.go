@@ -80,7 +80,8 @@ func (h *Hold) end(ctx context.Context, keep bool) error {
 			// This is database/sql rolling back by itself, which nobody asked for.
 			h.part.Doom(failure(ctx, fmt.Errorf("a transaction from BeginTx lost its context: %w", err), h.temporary))
 		}
-		if doom := h.part.Doomed(); doom != nil {
+		doom := h.part.Doomed()
+		if doom != nil {
 			h.release(errDone)
 			return doom
 		}

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"strconv"
 	"sync/atomic"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/internal/ambient"
@@ -18,16 +19,17 @@ type session[T any] struct {
 	id     commit.ID
 	site   commit.Site
 	name   Name
-	ctx    context.Context // ends with the session, and says why
+	ctx    context.Context // It ends with the session, and says why.
 	cancel context.CancelCauseFunc
-	reaped chan struct{} // closed once it holds no connection
+	expiry *time.Timer   // It ends the session, unless something else does first.
+	reaped chan struct{} // It is closed once the session holds no connection.
 
 	connected atomic.Bool // It has had a transaction, and so may hold locks.
 
-	turn                  // having it guards the rest
-	tx     Transaction[T] // nil before the first work, and once it is redeemed
-	pieces int            // those that got a receipt
-	uses   int            // by parts of the transaction, through Take; each got a receipt
+	turn                  // Whoever has the turn may use the rest.
+	tx     Transaction[T] // It is nil before the first work, and once it is redeemed.
+	pieces int            // How many calls of Work have got a receipt.
+	uses   int            // How many parts have got a receipt through Take.
 }
 
 // maxPieces bounds the savepoints that a server keeps for one transaction.
@@ -69,11 +71,13 @@ func (r *Resource[T]) Work(ctx context.Context, id commit.ID, work func(context.
 	if err := r.run(ctx, s, work); err != nil {
 		// A driver may report the cancellation as a broken connection.
 		cause := context.Cause(s.ctx)
-		if ctx.Err() == nil && cause != nil && (errors.Is(err, context.Canceled) || errors.Is(cause, errExpired)) {
+		causedByEnd := errors.Is(err, context.Canceled) || errors.Is(cause, errExpired)
+		if ctx.Err() == nil && cause != nil && causedByEnd {
 			err = fmt.Errorf("%w: %w", cause, err)
 		}
-		if part := partOf(ctx, id); part != nil && r.db.Temporary(err) {
-			part.Doom(ambient.Temporary(err)) // so that Run tries again
+		part := partOf(ctx, id)
+		if part != nil && r.db.Temporary(err) {
+			part.Doom(ambient.Temporary(err)) // Run then tries again.
 		}
 		return commit.Receipt{}, r.classify(err)
 	}
@@ -83,7 +87,8 @@ func (r *Resource[T]) Work(ctx context.Context, id commit.ID, work func(context.
 
 // partOf returns the part that a context carries, if it is one of that transaction.
 func partOf(ctx context.Context, id commit.ID) *ambient.Part {
-	if current, _ := commit.Current(ctx); current != id {
+	current, _ := commit.Current(ctx)
+	if current != id {
 		return nil
 	}
 	return ambient.From(ctx)
@@ -96,7 +101,7 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 	defer context.AfterFunc(s.ctx, cancel)()
 	sound := false
 	defer func() {
-		if !sound { // by an error or a panic
+		if !sound { // There was an error or a panic.
 			r.end(s, errors.New("a piece of its work could not be undone"))
 		}
 	}()
@@ -109,7 +114,8 @@ func (r *Resource[T]) run(ctx context.Context, s *session[T], work func(context.
 	if err != nil {
 		return err
 	}
-	if err = s.tx.Run(ctx, work); err == nil && s.ctx.Err() != nil {
+	err = s.tx.Run(ctx, work)
+	if err == nil && s.ctx.Err() != nil {
 		return context.Canceled
 	}
 	sound = err == nil || !first && s.undo(ctx, s.pieces) == nil
@@ -177,23 +183,41 @@ func (r *Resource[T]) session(id commit.ID) (*session[T], error) {
 	}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	r.sessions[id] = s
-	r.background.Go(func() { r.reap(s) })
+	r.background.Add(1) // See reap.
+	s.expiry = time.AfterFunc(r.options.Expiry, func() { r.expire(s) })
 	return s, nil
 }
 
-// reap waits for a session to end or expire, and rolls back what is left in it.
-func (r *Resource[T]) reap(s *session[T]) {
-	defer close(s.reaped)
-	life, cancel := context.WithTimeout(s.ctx, r.options.Expiry)
-	defer cancel()
-	<-life.Done()
+func (r *Resource[T]) expire(s *session[T]) {
 	if r.end(s, errExpired) {
 		s.site.Logger.Warn("rolling back work that has expired", "tx", s.id)
 	}
-	s.token <- struct{}{}
-	defer s.leave()
+}
+
+// windUp sees to a session that has just left the table. It runs under the lock.
+// One that is submitted is left to redeem, which has its turn, so that a
+// transaction which commits costs no goroutine here.
+func (r *Resource[T]) windUp(s *session[T], why error) {
+	s.expiry.Stop()
+	s.cancel(why)
+	if errors.Is(why, errSubmitted) {
+		return
+	}
+	go func() {
+		s.token <- struct{}{}
+		defer s.leave()
+		r.reap(s)
+	}()
+}
+
+// reap rolls back what is left in a session that has ended. It is called once for
+// each, with the turn.
+func (r *Resource[T]) reap(s *session[T]) {
+	defer r.background.Done()
+	defer close(s.reaped)
 	if s.tx != nil {
 		rollback(s.tx)
+		s.tx = nil
 	}
 }
 
@@ -208,14 +232,14 @@ func (r *Resource[T]) end(s *session[T], why error) bool {
 	if s.connected.Load() && !errors.Is(why, errSubmitted) {
 		r.unprepared.add(s.id)
 	}
-	s.cancel(why)
+	r.windUp(s, why)
 	return true
 }
 
 // endSessions runs under the lock.
 func (r *Resource[T]) endSessions(why error) {
 	for _, s := range r.sessions {
-		s.cancel(why)
+		r.windUp(s, why)
 	}
 	clear(r.sessions)
 }

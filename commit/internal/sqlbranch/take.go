@@ -73,7 +73,8 @@ func (r *Resource[T]) seat(ctx context.Context, h *Hold) error {
 	if err := s.await(ctx, s.ctx, h.part, max(r.options.LockTimeout, defaultLockTimeout)); err != nil {
 		return err
 	}
-	h.turn, h.session = &s.turn, s.ctx
+	h.turn = &s.turn
+	h.session = s.ctx
 	if s.ctx.Err() != nil {
 		return lost(s.ctx)
 	}

@@ -12,9 +12,10 @@ import (
 // turn lets one user at a time at a session's connection.
 type turn struct {
 	token  chan struct{}
-	holder atomic.Pointer[ambient.Part] // if it is a Hold
+	holder atomic.Pointer[ambient.Part] // It is nil unless a Hold has the turn.
 
-	exchanges, underWay atomic.Int64 // those of Holds with the server
+	exchanges atomic.Int64 // How many exchanges with the server have begun.
+	underWay  atomic.Int64 // How many of them have not ended.
 }
 
 func (t *turn) enter(ctx context.Context) error {
@@ -24,6 +25,18 @@ func (t *turn) enter(ctx context.Context) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+}
+
+// enterWithin reports whether it has got the turn. That is mostly free, and then needs no timer.
+func (t *turn) enterWithin(ctx context.Context, limit time.Duration) bool {
+	select {
+	case t.token <- struct{}{}:
+		return true
+	default:
+	}
+	ctx, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	return t.enter(ctx) == nil
 }
 
 func (t *turn) leave() {
@@ -51,18 +64,18 @@ func (t *turn) await(ctx, session context.Context, part *ambient.Part, patience 
 	const look = 100 * time.Millisecond
 	var idle time.Duration
 	for {
-		before, working := t.exchanges.Load(), t.underWay.Load() > 0
-		soon, cancel := context.WithTimeout(ctx, look)
-		err := t.enter(soon)
-		cancel()
-		if err == nil {
+		before := t.exchanges.Load()
+		working := t.underWay.Load() > 0
+		if t.enterWithin(ctx, look) {
 			t.holder.Store(part)
 			return nil
 		}
-		if idle += look; working || before != t.exchanges.Load() {
+		idle += look
+		if working || before != t.exchanges.Load() {
 			idle = 0
 		}
-		switch holder := t.holder.Load(); {
+		holder := t.holder.Load()
+		switch {
 		case ctx.Err() != nil:
 			return ctx.Err()
 		case session.Err() != nil:

@@ -16,22 +16,22 @@ import (
 // database/sql, and keeps nothing from one user to the next.
 type Conn struct {
 	backend   *Backend
-	takenWith context.Context // that with which its user took it from database/sql
+	takenWith context.Context // Its user took it from database/sql with this context.
 	client    *sqlbranch.Client
 	ledger    ledger
 
 	// Outside a transaction:
-	plain      Borrowed // kept until its user is done, as a sql.Conn needs
-	spoiled    bool     // plain must not go to another user
-	openRows   int      // on plain
-	plainTx    bool     // a sql.Tx is open on plain
-	detachedTx bool     // that sql.Tx is free to write
-	readOnlyTx bool     // that sql.Tx is read-only
+	plain      Borrowed // It is kept until its user is done, as a sql.Conn needs.
+	spoiled    bool     // The borrowed connection must not go to another user.
+	openRows   int      // How many rows are open on it.
+	plainTx    bool     // A sql.Tx is open on it.
+	detachedTx bool     // That sql.Tx is free to write.
+	readOnlyTx bool     // That sql.Tx is read-only.
 
 	// Inside one:
-	lastPart *ambient.Part   // of the last statement whose context had one
-	scope    *sqlbranch.Hold // from BeginTx to its end
-	exposed  *sqlbranch.Hold // from Expose to the next use
+	lastPart *ambient.Part   // That of the last statement whose context had one.
+	scope    *sqlbranch.Hold // It is held from BeginTx to its end.
+	exposed  *sqlbranch.Hold // It is held from Expose to the next use.
 }
 
 func (c *Conn) reset(ctx context.Context) {
@@ -92,7 +92,8 @@ func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		return r.inner.Close, nil
 	}
 	if h != nil {
-		r.source, r.inBranch = h, true
+		r.source = h
+		r.inBranch = true
 		err = h.Query(ctx, send, s)
 		c.record(s, h, err)
 		return r, err

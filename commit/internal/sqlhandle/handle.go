@@ -54,7 +54,7 @@ type Borrowed interface {
 // Open returns a handle. The limits on connections are those of the backend's pool.
 func Open(b Backend) *sql.DB {
 	db := sql.OpenDB(connector{&b})
-	db.SetMaxIdleConns(64) // they hold nothing, and remember which statements were checked
+	db.SetMaxIdleConns(64) // They hold nothing, and remember which statements were checked.
 	return db
 }
 

@@ -93,7 +93,8 @@ func (l *ledger) add(key stateKey, at place) {
 		key.name = sqltext.Unknown
 	}
 	count := 1
-	if old := l.states[key]; key.kind == sqltext.Lock && old.place == at {
+	old := l.states[key]
+	if key.kind == sqltext.Lock && old.place == at {
 		count += old.count
 	}
 	l.states[key] = state{at, count}

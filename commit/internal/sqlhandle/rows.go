@@ -80,7 +80,7 @@ func (r *rows) read(f func() error) error {
 	var end error
 	err := r.source.Read(func() error {
 		err := f()
-		if err == io.EOF { //nolint:errorlint // a wrapped one is a broken connection
+		if err == io.EOF { //nolint:errorlint // A wrapped one is a broken connection.
 			end = err
 			return nil
 		}
@@ -96,7 +96,8 @@ func (r *rows) Next(values []driver.Value) error {
 	return r.read(func() error {
 		err := r.inner.Next(values)
 		for i, v := range values {
-			if b, ok := v.([]byte); ok && r.inBranch {
+			b, ok := v.([]byte)
+			if ok && r.inBranch {
 				values[i] = bytes.Clone(b)
 			}
 		}

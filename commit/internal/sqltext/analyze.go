@@ -90,7 +90,8 @@ func (a *analysis) statement(ts tokens) {
 
 // transactionCommand reports whether the statement is one that controls transactions.
 func (a *analysis) transactionCommand(ts tokens) bool {
-	first, rest := ts.at(0), ts.from(1)
+	first := ts.at(0)
+	rest := ts.from(1)
 	switch {
 	case first.is("savepoint"):
 		a.Savepoint = SetsSavepoint
@@ -115,7 +116,8 @@ func (a *analysis) transactionCommand(ts tokens) bool {
 
 // command looks at any statement that has no function of its own here.
 func (a *analysis) command(ts tokens) {
-	first, rest := ts.at(0), ts.from(1)
+	first := ts.at(0)
+	rest := ts.from(1)
 	switch {
 	case first.is("show", "fetch", "move", "close", "help", "lock", "checksum"):
 	case first.is("explain", "describe", "desc"):
@@ -164,7 +166,8 @@ func (a *analysis) explain(ts tokens) {
 func (a *analysis) query(ts tokens) {
 	withClause := ts.skip("(").at(0).is("with")
 	for i, t := range ts {
-		before, after := ts.at(i-1), ts.at(i+1)
+		before := ts.at(i - 1)
+		after := ts.at(i + 1)
 		switch {
 		case t.is("from", "table"):
 			a.other = true

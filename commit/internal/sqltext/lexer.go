@@ -94,7 +94,8 @@ func (l *lexer) startsLineComment(rest string) bool {
 func (l *lexer) skipBlockComment() {
 	l.at += 2
 	for depth := 1; depth > 0 && l.at < len(l.text); {
-		switch rest := l.text[l.at:]; {
+		rest := l.text[l.at:]
+		switch {
 		case strings.HasPrefix(rest, "*/"):
 			depth--
 			l.at += 2
@@ -116,16 +117,18 @@ func (l *lexer) skipWhile(matches func(byte) bool) {
 // next reads one token.
 func (l *lexer) next() {
 	start := l.at
-	first, second := l.text[start], byte(0)
+	first := l.text[start]
+	second := byte(0)
 	if start+1 < len(l.text) {
 		second = l.text[start+1]
 	}
 	postgres := l.dialect == Postgres
+	startsEscapeString := second == '\'' && (first == 'e' || first == 'E')
 	var t token
 	switch {
 	case first == '\'':
 		t = token{kind: literal, text: l.quotedText(l.backslashes || l.continuesEscapeString())}
-	case postgres && second == '\'' && (first == 'e' || first == 'E'):
+	case postgres && startsEscapeString:
 		l.at++
 		t = token{kind: literal, text: l.quotedText(true)}
 	case first == '"':
@@ -152,7 +155,8 @@ func (l *lexer) next() {
 		l.at++
 		t = token{kind: symbol, text: l.text[start:l.at]}
 	}
-	t.start, t.end = start, l.at
+	t.start = start
+	t.end = l.at
 	l.tokens = append(l.tokens, t)
 }
 

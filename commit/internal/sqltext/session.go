@@ -25,7 +25,8 @@ func (a *analysis) settingName(name string) string {
 // sessionCommand reports whether the statement is one, other than SET, that only
 // changes the session.
 func (a *analysis) sessionCommand(ts tokens) bool {
-	first, rest := ts.at(0), ts.from(1)
+	first := ts.at(0)
+	rest := ts.from(1)
 	name := rest.skip("prepare", "session").name()
 	if name == "all" {
 		name = All
@@ -77,7 +78,8 @@ func (a *analysis) set(ts tokens) {
 }
 
 func (a *analysis) setOnMySQL(ts tokens) {
-	switch first := ts.at(0); {
+	first := ts.at(0)
+	switch {
 	case first.is("statement"):
 		a.statement(ts.from(ts.index("for") + 1))
 		return
@@ -117,10 +119,12 @@ func restores(name string, value tokens) bool {
 
 // setConfig looks at the arguments of PostgreSQL's set_config(name, value, is_local).
 func (a *analysis) setConfig(args []tokens) {
-	name, duration := Unknown, ""
+	name := Unknown
+	duration := ""
 	if len(args) == 3 {
 		duration = a.constant(args[2])
-		if known := a.constant(args[0]); known != "" {
+		known := a.constant(args[0])
+		if known != "" {
 			name = known
 		}
 	}
@@ -142,7 +146,8 @@ func (a *analysis) constant(ts tokens) string {
 		ts = ts[:cast]
 	}
 	var value any
-	switch first := ts.at(0); {
+	first := ts.at(0)
+	switch {
 	case len(ts) == 1 && (first.kind == literal || first.is("true", "false")):
 		value = first.text
 	case a.args == nil:

@@ -40,7 +40,8 @@ func (d *Database) On(t testing.TB, s *Server) *Database {
 	there := &Database{Server: s, User: d.User, name: d.name}
 	there.DSN = there.dsnAt(s.Addr)
 	var err error
-	if there.DB, err = s.open(there.DSN); err != nil {
+	there.DB, err = s.open(there.DSN)
+	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = there.Close() })
@@ -87,7 +88,8 @@ func (s *Server) Prepared(t testing.TB, text string) (names []string) {
 		row[i] = &name
 	}
 	for err == nil && rows.Next() {
-		if err = rows.Scan(row...); strings.Contains(name, text) {
+		err = rows.Scan(row...)
+		if strings.Contains(name, text) {
 			names = append(names, name)
 		}
 	}
@@ -101,7 +103,8 @@ func (s *Server) Prepared(t testing.TB, text string) (names []string) {
 // prepared transactions whose names hold a text.
 func (s *Server) Lists(t testing.TB, count int, text string) func() error {
 	return func() error {
-		if names := s.Prepared(t, text); len(names) != count {
+		names := s.Prepared(t, text)
+		if len(names) != count {
 			return fmt.Errorf("%s lists %q, want %d prepared transactions", s.Kind.Name, names, count)
 		}
 		return nil

@@ -70,7 +70,8 @@ func Temporary(err error) bool {
 // ExpectTemporary is ExpectError for an error that has to be Temporary.
 func ExpectTemporary(t testing.TB, err error, text string) {
 	t.Helper()
-	if ExpectError(t, err, text); !Temporary(err) {
+	ExpectError(t, err, text)
+	if !Temporary(err) {
 		t.Fatalf("%v is not temporary", err)
 	}
 }

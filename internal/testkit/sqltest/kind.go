@@ -147,7 +147,11 @@ func mysqlCommand(s *Server, more ...string) []string {
 
 func mysqlDSN(addr, user, password, database string) string {
 	cfg := mysql.NewConfig()
-	cfg.Net, cfg.Addr, cfg.User, cfg.Passwd, cfg.DBName = "tcp", addr, user, password, database
+	cfg.Net = "tcp"
+	cfg.Addr = addr
+	cfg.User = user
+	cfg.Passwd = password
+	cfg.DBName = database
 	return cfg.FormatDSN()
 }
 
@@ -167,7 +171,8 @@ func quote(name, mark string) string { return mark + strings.ReplaceAll(name, ma
 
 func lookPath(names ...string) string {
 	for _, name := range names {
-		if path, err := exec.LookPath(name); err == nil {
+		path, err := exec.LookPath(name)
+		if err == nil {
 			path, _ = filepath.EvalSymlinks(path) // its tools and files are beside the real one
 			return path
 		}

@@ -18,7 +18,8 @@ func (s *Server) Pause(t testing.TB) (resume func()) {
 	children, _ := os.ReadFile(fmt.Sprintf("/proc/%d/task/%[1]d/children", s.process.Pid))
 	for child := range strings.FieldsSeq(string(children)) {
 		pid, _ := strconv.Atoi(child)
-		if p, err := os.FindProcess(pid); err == nil {
+		p, err := os.FindProcess(pid)
+		if err == nil {
 			thaw = append(thaw, proctest.Freeze(t, p))
 		}
 	}

@@ -60,7 +60,10 @@ func NewProxy(t testing.TB, d *Database) *Proxy {
 				_ = client.Close()
 				continue
 			}
-			hangUp := func() { _, _ = client.Close(), server.Close() }
+			hangUp := func() {
+				_ = client.Close()
+				_ = server.Close()
+			}
 			context.AfterFunc(ctx, hangUp)
 			wg.Go(func() {
 				if !p.forward(client, server) {
@@ -93,8 +96,11 @@ func (p *Proxy) forward(client, server net.Conn) (trapped bool) {
 		if err != nil {
 			return false
 		}
-		if trap := p.spring(buf[:n]); trap != nil {
-			trap.statement, trap.client, trap.server = buf[:n], client, server
+		trap := p.spring(buf[:n])
+		if trap != nil {
+			trap.statement = buf[:n]
+			trap.client = client
+			trap.server = server
 			close(trap.caught)
 			return true
 		}

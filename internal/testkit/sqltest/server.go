@@ -92,7 +92,8 @@ type shared struct {
 func Main(m *testing.M) {
 	m.Run()
 	for _, k := range Kinds {
-		if s := k.shared.server; s != nil {
+		s := k.shared.server
+		if s != nil {
 			if err := s.remove(); err != nil {
 				fmt.Fprintln(os.Stderr, err)
 			}
@@ -111,7 +112,8 @@ func Need(t testing.TB, kinds ...*Kind) {
 		if k.find() != "" {
 			continue
 		}
-		if level := os.Getenv("NBAC_SQL"); level == "all" || level == "require" && k != MySQL {
+		level := os.Getenv("NBAC_SQL")
+		if level == "all" || level == "require" && k != MySQL {
 			t.Fatalf("NBAC_SQL=%s, but %s is not installed: %s", level, k.Name, k.install)
 		}
 		t.Skipf("%s is not installed: %s", k.Name, k.install)
@@ -122,7 +124,9 @@ func launch(t testing.TB, s *Server, args []string) *Server {
 	t.Helper()
 	k := s.Kind
 	Need(t, k)
-	s.Addr, s.bin, s.password = proctest.Addr(t), k.find(), cmp.Or(s.password, rand.Text())
+	s.Addr = proctest.Addr(t)
+	s.bin = k.find()
+	s.password = cmp.Or(s.password, rand.Text())
 	// A killed process cannot tell memory from a disk, but a benchmark can.
 	parent := memoryDir()
 	if _, benchmark := t.(*testing.B); benchmark {
@@ -144,10 +148,12 @@ func launch(t testing.TB, s *Server, args []string) *Server {
 // create makes the data directory. It is not under the test's own, which the
 // account that stands in for root could not enter.
 func (s *Server) create(parent string) (err error) {
-	if s.owner, err = unprivileged(); err != nil {
+	s.owner, err = unprivileged()
+	if err != nil {
 		return err
 	}
-	if s.dir, err = os.MkdirTemp(parent, "nbac-sql-"); err != nil {
+	s.dir, err = os.MkdirTemp(parent, "nbac-sql-")
+	if err != nil {
 		return err
 	}
 	if err := os.WriteFile(s.path("secret"), []byte(s.Kind.secret(s.password)), 0o600); err != nil {
@@ -225,12 +231,14 @@ func (s *Server) spawn(args []string) error {
 	}
 	defer log.Close() //nolint:errcheck // only the server writes to it
 	cmd := s.command(append(s.Kind.serve(s), args...))
-	cmd.Stdout, cmd.Stderr = log, log
+	cmd.Stdout = log
+	cmd.Stderr = log
 	if err := cmd.Start(); err != nil {
 		return err
 	}
 	exited := make(chan struct{})
-	s.process, s.exited = cmd.Process, exited
+	s.process = cmd.Process
+	s.exited = exited
 	go func() {
 		_ = cmd.Wait() // it is only ever killed
 		close(exited)
