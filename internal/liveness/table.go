@@ -12,7 +12,7 @@ const MaxBoots = 8192
 // Never is later than any time.
 const Never = time.Duration(math.MaxInt64)
 
-// MaxAsks is how often a boot is asked, one interval apart, before its silence
+// MaxAsks is how often a boot is asked before its silence
 // counts. Questions are counted and not time, so this node's own stall makes nobody dead.
 const MaxAsks = 3
 
@@ -84,7 +84,7 @@ type Work struct {
 // Config is fixed for a Table's life.
 type Config struct {
 	Self Boot
-	// Interval is the time that a boot gets to answer one question.
+	// Interval is the time that a trusted boot gets to answer one question. Any other gets two.
 	Interval time.Duration
 	// Sweep has each loss followed by questions to the boots that have been
 	// silent the longest. Members tend to die together, and gossip's probes would
@@ -299,6 +299,9 @@ func (t *Table) expire(e *entry, now time.Duration, work *Work) {
 	case e.asking() && e.asks < MaxAsks:
 		e.asks++
 		e.due = now + t.cfg.Interval
+		if e.State == Unconfirmed {
+			e.due += t.cfg.Interval // Nothing depends on it yet, and it may be busy starting.
+		}
 		work.Ask = append(work.Ask, e.Boot)
 	case e.forgettable():
 		t.remove(e)

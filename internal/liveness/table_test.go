@@ -89,7 +89,7 @@ func TestAStallIsNotHeldAgainstAPeer(t *testing.T) {
 func TestAStaleListingCostsAFewQuestions(t *testing.T) {
 	s := newStory()
 	s.tell(a, Listed)
-	s.pass(MaxAsks + 1)
+	s.pass(2*MaxAsks + 1)
 	s.want(t, a, Sought)
 	s.pass(retryIntervals)
 	s.want(t, a, Dead)

@@ -103,6 +103,17 @@ func (k *connector) advanceMember(m *member, now uint64, wall time.Time) {
 	}
 }
 
+// awaitsLinks reports whether messages wait for a link that is being made to a trusted member.
+func (k *connector) awaitsLinks() bool {
+	for log := range k.backlogs.byLog {
+		m := k.view.held(log)
+		if m != nil && m.cold() && !k.retired && k.backlogs.hasMessages(log) {
+			return true
+		}
+	}
+	return false
+}
+
 // ended takes the end of a dial.
 func (k *connector) ended(d dial, found Identity, err error) {
 	k.dialer.end(d.flight)

@@ -168,7 +168,11 @@ func (m *member) searchRounds(now uint64) int {
 	p := m.holder
 	wanted := m.wanted(now) && p != nil && !p.left
 	connected := m.socket != nil && m.socket.connected.Load()
-	hanging := m.socket != nil && now >= m.begun+failingTicks
+	patience := uint64(silenceTicks)
+	if wanted {
+		patience = failingTicks
+	}
+	hanging := m.socket != nil && now >= m.begun+patience
 	switch {
 	case p.talking() || !wanted && !m.stranger():
 		return 0

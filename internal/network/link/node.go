@@ -213,6 +213,10 @@ func (n *Node) fail(kind error, peer, reason string) {
 // Close tries briefly to deliver what is queued, and returns once every
 // goroutine and every call of the handler has ended.
 func (n *Node) Close() {
+	if n.enter() {
+		n.await(flushTicks, func() bool { return !n.connector.awaitsLinks() })
+		n.running.Done()
+	}
 	n.mu.Lock()
 	n.cancel()
 	conns := slices.Collect(maps.Keys(n.conns))

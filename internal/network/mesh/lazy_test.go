@@ -78,6 +78,15 @@ func TestNoMessageIsLostAsLinksRest(t *testing.T) {
 	requireCalm(t, a, b)
 }
 
+func TestCloseDeliversWhatWaitsForALink(t *testing.T) {
+	t.Parallel()
+	nodes := coldCluster(t, 2)
+	a, b := nodes[0], nodes[1]
+	b.Send(a.cfg.Self.Log, []byte("last words"))
+	b.stop(t)
+	eventually(t, "the message", func() bool { return a.from(b) == "last words" })
+}
+
 func TestMembersWithNoLinkHearOfADrain(t *testing.T) {
 	t.Parallel()
 	nodes := coldCluster(t, 3)
