@@ -16,6 +16,7 @@ import (
 
 // Stuck transactions alternate with healthy ones, which gives the floor the most gaps.
 func TestABacklogCostsNoMoreAsItGrows(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	const stuck, clients = 10_000, 200
 	c := start(t, "abw", func(cfg *commit.Config) { cfg.VoteTimeout = patience })

@@ -347,3 +347,11 @@ func (l *logBuffer) String() string {
 }
 
 func (l *logBuffer) count(words string) int { return strings.Count(l.String(), words) }
+
+// slow skips a test that takes seconds, under -short.
+func slow(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
+}

@@ -18,6 +18,7 @@ import (
 // A step is a message that the origin sends, or a write to its log. It gets one
 // step further each time, until it lives to announce its floor.
 func TestOriginDestroyedAtEveryStep(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for _, participants := range []string{"ab", "bc", "abc"} {
 		t.Run(participants, func(t *testing.T) {
@@ -200,6 +201,7 @@ func TestAcknowledgedCommitSurvivesLosingEveryUnsyncedTail(t *testing.T) {
 }
 
 func TestMinorityNeverDecidesAndCatchesUp(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	eachMode(t, func(t *testing.T, mode func(*commit.Config)) {
 		for want, lost := range map[commit.Outcome]protocol.Kind{commit.Committed: protocol.Ask, commit.Aborted: protocol.Vote} {

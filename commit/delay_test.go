@@ -83,6 +83,7 @@ func TestPrepareThatArrivesAfterItsAbort(t *testing.T) {
 }
 
 func TestLostRepliesAreDoubtNeverAbort(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	eachMode(t, func(t *testing.T, mode func(*commit.Config)) {
 		c := start(t, "abc", mode)

@@ -7,6 +7,7 @@ import (
 	"log"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/nbac/nbac/commit"
 )
@@ -97,7 +98,7 @@ func ExampleIsTemporary() {
 	fmt.Println(statusOf(node.Run(ctx, func(_ context.Context, tx *commit.Tx) error {
 		tx.Add(commit.Anywhere, "a resource that no member serves now", nil)
 		return nil
-	}, commit.WithTries(1))))
+	}, commit.WithTries(1), commit.WithVoteTimeout(100*time.Millisecond))))
 	// Output:
 	// 409
 	// 503

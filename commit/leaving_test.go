@@ -32,6 +32,7 @@ func (c *cluster) join(name string, resources map[string]commit.Resource) (*comm
 }
 
 func TestDrainHandsOnOutcomes(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c := start(t, "abcd")
 	two, lone := c.commit("a", "a"), c.begin("a", "aa")
@@ -52,6 +53,7 @@ func TestDrainHandsOnOutcomes(t *testing.T) {
 }
 
 func TestWitnessLearnsBeforeItForgets(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for _, lost := range []protocol.Kind{0, protocol.Floor} {
 		c := start(t, "abw")
@@ -65,6 +67,7 @@ func TestWitnessLearnsBeforeItForgets(t *testing.T) {
 }
 
 func TestDrainRefusesToTakeAKeptOutcomeAway(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, d := startWithDatabase(t, func(cfg *commit.Config) { cfg.Retention = time.Microsecond })
 	b := c.logOf("b")
@@ -168,6 +171,7 @@ func TestOutcomeKeptForTwoGoesWithTheSecondRelease(t *testing.T) {
 }
 
 func TestNoAnswerIsNotUnknown(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)

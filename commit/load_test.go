@@ -44,6 +44,7 @@ func (c *cluster) flood(origins, participants string, clients, count int, payloa
 }
 
 func TestNothingAbortsUnderSaturatingLoad(t *testing.T) {
+	slow(t)
 	for name, on := range map[string]bool{"default": false, "one-write": true} {
 		t.Run(name, func(t *testing.T) {
 			c := start(t, "abc", func(cfg *commit.Config) { cfg.OneWrite = on })
@@ -62,6 +63,7 @@ func TestNothingAbortsUnderSaturatingLoad(t *testing.T) {
 }
 
 func TestLargestPayloads(t *testing.T) {
+	slow(t)
 	if slowdown > 1 {
 		t.Skip("under the race detector, one copy of this size can stall heartbeats")
 	}
@@ -86,6 +88,7 @@ func liveHeap() int64 {
 }
 
 func TestLogAndMemoryLevelOffWithAParticipantGone(t *testing.T) {
+	slow(t)
 	c := start(t, "abc")
 	// c is lost with a branch that it never reports done.
 	reached, _ := c.sites["c"].hold("Commit")

@@ -50,10 +50,8 @@ func trusts(node, other *commit.Node) bool {
 
 // Nothing is being sent, so no link in use gives the cut away.
 func TestAReplicaThatIsCutOffStaysSuspectedAndDisownsNobody(t *testing.T) {
+	slow(t)
 	t.Parallel()
-	if testing.Short() {
-		t.Skip("it waits for idle members to notice a silence")
-	}
 	c, d := witnesses(t), newDatabase()
 	lost, other := c.addSibling(d, func(*commit.Config) {}), c.addSibling(d, func(*commit.Config) {})
 	eventually(t, lost.Ready)

@@ -186,6 +186,7 @@ func TestWANProfile(t *testing.T) {
 
 // Not parallel: another test's nodes may dial a port that this one reuses.
 func TestQuietWhenAllIsWell(t *testing.T) {
+	slow(t)
 	c := start(t, "abw")
 	for range 10 {
 		c.commit("a", "ab")

@@ -19,6 +19,7 @@ func toNobody(t *testing.T, origin *replica, resource string) error {
 }
 
 func TestAnywhereFollowsResourcesAsTheyMove(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c := witnesses(t)
 	origin := c.addReplica("origin", "db", newDatabase())

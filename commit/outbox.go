@@ -9,8 +9,8 @@ import (
 
 // outbox sorts one step's messages into a batch for each member.
 type outbox struct {
-	batches  []addressedBatch // its capacity holds those of earlier steps, for their memory
-	messages uint64           // ever
+	batches  []addressedBatch // Its capacity holds those of earlier steps, for their memory.
+	messages uint64           // It counts all that have been sent.
 	descriptorCaches
 }
 
@@ -33,7 +33,8 @@ func (o *outbox) add(m *mesh.Mesh, e *protocol.Envelope) {
 		}
 		i = len(o.batches)
 		o.batches = slices.Grow(o.batches, 1)[:i+1]
-		o.batches[i].to, o.batches[i].DescriptorCache = e.To, o.of[e.To].DescriptorCache
+		o.batches[i].to = e.To
+		o.batches[i].DescriptorCache = o.of[e.To].DescriptorCache
 	}
 	o.messages++
 	p := &o.batches[i]

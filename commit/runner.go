@@ -51,12 +51,15 @@ func newRunner(l *loop, name string, resource Resource) (*runner, error) {
 	if _, ok := resource.(Forgetter); ok {
 		r.wake = make(chan struct{}, 1)
 	}
-	return r, r.guard(func() error {
-		if h, ok := resource.(Holder); ok {
-			h.Bind(r.site())
-		}
+	holder, ok := resource.(Holder)
+	if !ok {
+		return r, nil
+	}
+	err := r.guard(func() error {
+		holder.Bind(r.site())
 		return nil
 	})
+	return r, err
 }
 
 func branchOf(c *protocol.Call) Branch {

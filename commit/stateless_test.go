@@ -126,6 +126,7 @@ func TestStatelessConfig(t *testing.T) {
 }
 
 func TestSiblingsFinishWhatEveryParticipantLeft(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, orders, stock := witnesses(t), newDatabase(), newDatabase()
 	o1, s1 := c.addReplica("o1", "orders", orders), c.addReplica("s1", "stock", stock)
@@ -224,6 +225,7 @@ func TestAReservedIDIsPreparedWithNoWordFromTheDeciders(t *testing.T) {
 }
 
 func TestRestartedWitnessesDoNotWaitForReplicasThatDiedMeanwhile(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, orders := witnesses(t), newDatabase()
 	o1, s1 := c.addReplica("o1", "orders", orders), c.addReplica("s1", "stock", newDatabase())
@@ -257,6 +259,7 @@ func TestAReplicaThatStartsWhileAWitnessIsDownCommits(t *testing.T) {
 }
 
 func TestAnywhere(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, first, second := witnesses(t), newDatabase(), newDatabase()
 	s1, s2 := c.addReplica("s1", "stock", first), c.addReplica("s2", "stock", second)

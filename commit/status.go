@@ -254,7 +254,8 @@ func (s *Status) findUnadopted() {
 	for _, t := range s.Transactions {
 		var resources []string
 		for i, m := range t.Members {
-			if t.Phase == PhaseFinishing && m.Awaited && m.Stateless && !up[m.Log] {
+			lost := m.Stateless && !up[m.Log]
+			if t.Phase == PhaseFinishing && m.Awaited && lost {
 				t.Members[i].Unadopted = true
 				resources = append(resources, m.Resources...)
 			}

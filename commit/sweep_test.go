@@ -132,6 +132,7 @@ func TestSweepAbortsAPrepareThatLandsLate(t *testing.T) {
 }
 
 func TestSweepAsksTheClusterAboutALostLog(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, d := startWithDatabase(t, func(cfg *commit.Config) {
 		if cfg.Name == "b" {

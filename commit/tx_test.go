@@ -153,6 +153,7 @@ func TestSubmittedTxOutlivesItsBeginContext(t *testing.T) {
 }
 
 func TestFirstOfSubmitAbortAndExpiryWins(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c := start(t, "abw")
 	committed := make(map[commit.ID]bool)

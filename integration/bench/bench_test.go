@@ -11,6 +11,9 @@ import (
 
 // A tiny run shows that every case works. It asserts counts, never times.
 func TestEveryCaseRuns(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	b := &bench{ctx: t.Context(), dir: t.TempDir(), rounds: 1, length: 10 * time.Millisecond, history: 100, wide: 4, stuck: 100, progress: io.Discard}
 	standIn, err := b.openTwoPhase(options{}) // for Raft, which is another module
 	if err != nil {

@@ -37,7 +37,7 @@ func (g *gossip) replicas() []*host { return g.hosts[churnWitnesses:] }
 
 func (g *gossip) populate() {
 	g.weather = fair()
-	g.world.gossip = g
+	g.gossip = g
 	database := new(store)
 	for i := range maxHosts {
 		h := g.addHost()

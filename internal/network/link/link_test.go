@@ -139,6 +139,9 @@ func TestBadFrameDropsOnlyItsLink(t *testing.T) {
 		"silence within a frame": {append(header(kindData, 100), "the start"...), errSilent},
 	} {
 		t.Run(name, func(t *testing.T) {
+			if testing.Short() && errors.Is(c.cause, errSilent) {
+				t.Skip("it takes seconds")
+			}
 			t.Parallel()
 			b := newHost(t, self("b", 20), func(_ Identity, batch []byte) error {
 				if string(batch) == "bad" {

@@ -284,3 +284,11 @@ func requireNoSuspicion(t *testing.T, nodes ...*node) {
 		}
 	}
 }
+
+// slow skips a test that takes seconds, under -short.
+func slow(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
+}

@@ -37,6 +37,7 @@ func coldCluster(t testing.TB, size int) []*node {
 }
 
 func TestLinksAreMadeOnlyForMessages(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := coldCluster(t, 12)
 	a, b := nodes[1], nodes[2]
@@ -55,6 +56,7 @@ func TestLinksAreMadeOnlyForMessages(t *testing.T) {
 }
 
 func TestNoMessageIsLostAsLinksRest(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := coldCluster(t, 2)
 	a, b := nodes[0], nodes[1]
@@ -106,6 +108,7 @@ func TestMembersWithNoLinkHearOfADrain(t *testing.T) {
 }
 
 func TestRefusalsNeedNoLink(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := coldCluster(t, 5)
 	a, evicted, named, old := nodes[1], nodes[2], nodes[3], nodes[4]

@@ -90,6 +90,7 @@ func TestNewBootOutwaitsASilentOne(t *testing.T) {
 }
 
 func TestPartitionHeals(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := cluster(t, 3)
 	a, b, c := nodes[0], nodes[1], nodes[2]
@@ -197,6 +198,7 @@ func TestLeavingAndForgetting(t *testing.T) {
 
 // It is not parallel, since it takes every core.
 func TestNoSuspicionWhileEveryCoreIsBusy(t *testing.T) {
+	slow(t)
 	nodes := cluster(t, 3)
 	ctx, cancel := context.WithCancel(t.Context())
 	var load sync.WaitGroup

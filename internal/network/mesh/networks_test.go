@@ -29,6 +29,7 @@ func TestClustersWithOneSecretRefuseEachOther(t *testing.T) {
 }
 
 func TestANodeLearnsWhetherItCanBeDialled(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	seed := start(t, "seed")
 	fine := start(t, "fine", seeds(seed), stateless)

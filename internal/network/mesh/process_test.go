@@ -83,10 +83,12 @@ func TestStoppedAndKilledProcess(t *testing.T) {
 }
 
 func TestWatchNoticesAFreezeWithNothingSent(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	seed := start(t, "seed", brief)
-	a, c := start(t, "a", seeds(seed), brief), spawn(t, seed)
-	eventually(t, "trust", func() bool { return a.trusts(c.node) })
+	// It keeps a link that it has used, or that could come to rest before the silence is long enough.
+	a, c := start(t, "a", seeds(seed)), spawn(t, seed)
+	eventually(t, "trust", func() bool { return a.trusts(c.node) && a.settled() })
 	awaitNoLinks(t, a)
 	watch := func() { a.Watch(c.cfg.Self.Log) } // which lapses unless it is repeated
 	eventually(t, "a link", func() bool { watch(); return a.Stats().Links == 1 })
@@ -99,6 +101,7 @@ func TestWatchNoticesAFreezeWithNothingSent(t *testing.T) {
 }
 
 func TestForgottenStatelessMemberWakesAndReturns(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	seed := start(t, "seed", brief)
 	a, c := start(t, "a", seeds(seed), brief), spawn(t, seed)

@@ -54,6 +54,7 @@ func awaitSearchesEnd(t *testing.T, nodes ...*node) {
 }
 
 func TestCutLinkIsRelayedWithNoSuspicionUntilItHeals(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for name, cut := range map[string]func(a, b *node){
 		"both ways":       sever,
@@ -119,6 +120,7 @@ func TestCutFromTheStart(t *testing.T) {
 }
 
 func TestChainOfRelays(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	var chain []*node
 	for i := range 5 {
@@ -135,6 +137,7 @@ func TestChainOfRelays(t *testing.T) {
 }
 
 func TestAnotherRelayTakesOver(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for name, fail := range map[string]func(t *testing.T, relay *node, all []*node){
 		"from one that stops": func(t *testing.T, relay *node, _ []*node) { relay.stop(t) },
@@ -162,6 +165,7 @@ func TestAnotherRelayTakesOver(t *testing.T) {
 }
 
 func TestPartitionThatHealsAtOneLinkIsRelayedThroughIt(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := cluster(t, 4)
 	for _, a := range nodes[:2] {
@@ -180,6 +184,7 @@ func TestPartitionThatHealsAtOneLinkIsRelayedThroughIt(t *testing.T) {
 }
 
 func TestDeadPeerIsSoughtOnlyByWhoeverHasAMessageForIt(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := cluster(t, 7)
 	live, dead := nodes[:6], nodes[6]
@@ -206,6 +211,7 @@ func TestDeadPeerIsSoughtOnlyByWhoeverHasAMessageForIt(t *testing.T) {
 }
 
 func TestDeathIsNoticedThroughARelay(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for name, die := range map[string]func(t *testing.T, b, relay *node){
 		"by a reset": func(t *testing.T, b, _ *node) { b.stop(t) },

@@ -163,6 +163,7 @@ func awaitHangUp(t *testing.T, conn net.Conn) {
 }
 
 func TestStrangersAreDroppedWhileTrafficGoesOn(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	nodes := cluster(t, 2)
 	a, b := nodes[0], nodes[1]
