@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/nbac/nbac/commit/postgres"
 	"github.com/nbac/nbac/internal/testkit/fleet"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
 )
@@ -53,14 +54,21 @@ func TestNotifications(t *testing.T) {
 					return errors.New("no")
 				})
 				c.Must(db.SendBatch(ctx, batchOf(c.SQL("SELECT pg_catalog.pg_notify('items', id) FROM items"))).Close())
-				c.Must(db.QueryRow(ctx, "SELECT pg_notify($1, $2)", c.Table, nil).Scan(nil))
+				err = db.QueryRow(ctx, "SELECT pg_notify($1, $2)", c.Table, nil).Scan(nil)
 				expect()
-				return nil
+				return err
 			}
-			sqltest.ExpectError(c, c.Run(func(ctx context.Context) error { return errors.Join(notify(ctx), errors.New("no")) }), "no")
+			sqltest.ExpectError(c, c.Run(func(ctx context.Context) error { c.Must(notify(ctx)); return errors.New("no") }), "no")
 			expect()
 			c.Committed(c.Run(notify), 1, "order", "")
 			expect(`it's "a"`, "order", "")
+		},
+		"one phase sends them with its commit": func(c *fleet.Case) {
+			heard := listenTo(c)
+			c.Must(onePhaseOn(c.T, openWith(c.T, c.Orders.DB.DSN, postgres.Options{}), c.SQL("NOTIFY items, 'alone'"))())
+			if got := heard(); !slices.Equal(got, []string{"alone"}) {
+				c.Errorf("got %q", got)
+			}
 		},
 		"one from a trigger says what to do": func(c *fleet.Case) {
 			sqltest.Exec(c, c.Orders.DB.DB,

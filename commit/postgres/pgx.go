@@ -103,9 +103,10 @@ func (db *DB) route(ctx context.Context, send send, statements ...*sqltext.State
 }
 
 func routeHeld(ctx context.Context, h *sqlbranch.Hold, send send, statements []*sqltext.Statement) (source, error) {
-	return h, h.Query(ctx, func(ctx context.Context, c sqlbranch.Conn) (func() error, error) {
+	err := h.Query(ctx, func(ctx context.Context, c sqlbranch.Conn) (func() error, error) {
 		return send(ctx, c.(branched))
 	}, statements...)
+	return h, err
 }
 
 // scope is the base of a transaction that was begun inside one of Run's.

@@ -35,8 +35,8 @@ func cancelWaits(t *testing.T, s *sqltest.Server, call func() error) error {
 	}
 }
 
-// onePhaseOn returns a function that commits a write in one phase.
-func onePhaseOn(t *testing.T, r *postgres.Resource) func() error {
+// onePhaseOn returns a function that runs a statement and commits it in one phase.
+func onePhaseOn(t *testing.T, r *postgres.Resource, statement string) func() error {
 	node, err := commit.Open(commit.Config{
 		Name: "a", Dir: t.TempDir(), Listen: "127.0.0.1:0", OnePhase: true, Logger: hclog.NewNullLogger(),
 		Resources: map[string]commit.Resource{"db": r},
@@ -45,7 +45,7 @@ func onePhaseOn(t *testing.T, r *postgres.Resource) func() error {
 	t.Cleanup(func() { _ = node.Close() })
 	return func() error {
 		return node.Run(t.Context(), func(ctx context.Context, _ *commit.Tx) error {
-			_, err := r.SQL().ExecContext(ctx, insert("brief")+"; DELETE FROM kv WHERE k = 'brief'")
+			_, err := r.SQL().ExecContext(ctx, statement)
 			return err
 		})
 	}
@@ -82,7 +82,8 @@ func TestNothingCountsUntilTheSynchronousStandbyHasIt(t *testing.T) {
 	timed := sqltest.Branch(insert("timed"))
 	sqltest.Must(t, borrower.Prepare(ctx, timed))
 	// It has a database of its own, or its node would sweep the branches above.
-	inOnePhase := onePhaseOn(t, openWith(t, primary.NewDatabase(t, schema).DSN+"&client_min_messages=error", postgres.Options{}))
+	apart := openWith(t, primary.NewDatabase(t, schema).DSN+"&client_min_messages=error", postgres.Options{})
+	inOnePhase := onePhaseOn(t, apart, "INSERT INTO kv VALUES (random(), '')")
 	sqltest.Must(t, inOnePhase())
 	standby.Kill()
 

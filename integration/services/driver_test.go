@@ -5,7 +5,6 @@ import (
 	"database/sql/driver"
 	"errors"
 	"reflect"
-	"slices"
 	"testing"
 
 	"github.com/nbac/nbac/internal/testkit/sqltest"
@@ -29,8 +28,6 @@ func driverTypes(t *testing.T, db *sql.DB) (types []reflect.Type) {
 
 // Optional interfaces are found by their methods, so a method that is missing is a feature that is.
 func TestTheHandleHasEveryMethodOfTheRealDriver(t *testing.T) {
-	// With these, pgx scans into its own types under Go 1.27. The handle does not yet.
-	lacking := []string{"NextRow", "ScanColumn"}
 	sqltest.Each(t, sqltest.Kinds, func(t *testing.T, k *sqltest.Kind) {
 		b := newBench(t, k, false)
 		ours := driverTypes(t, b.library.db)
@@ -38,7 +35,7 @@ func TestTheHandleHasEveryMethodOfTheRealDriver(t *testing.T) {
 			for m := range theirs.NumMethod() {
 				name := theirs.Method(m).Name
 				_, has := ours[i].MethodByName(name)
-				if !has && !slices.Contains(lacking, name) {
+				if !has {
 					t.Errorf("%v has no %s, and %v has", ours[i], name, theirs)
 				}
 			}

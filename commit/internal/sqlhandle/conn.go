@@ -96,7 +96,7 @@ func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		r.inBranch = true
 		err = h.Query(ctx, send, s)
 		c.record(s, h, err)
-		return r, err
+		return r.forUser(), err
 	}
 
 	p, err := c.startPlain(ctx, s)
@@ -110,7 +110,7 @@ func (c *Conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	}
 	p.keepOpen(closeRows)
 	r.source = p
-	return r, nil
+	return r.forUser(), nil
 }
 
 // CheckNamedValue leaves arguments to convert, where an error dooms as any other does.

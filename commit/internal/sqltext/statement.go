@@ -23,6 +23,7 @@ const (
 // Effect is what a statement does to stored data. A larger one includes the smaller.
 type Effect uint8
 
+// The effects.
 const (
 	Reads    Effect = iota // It changes no data, though it may take locks.
 	MayWrite               // It runs code that the text does not show.
@@ -32,6 +33,7 @@ const (
 // SavepointUse is what a statement does with a savepoint.
 type SavepointUse uint8
 
+// The uses.
 const (
 	NoSavepoint        SavepointUse = iota // It does neither of the following.
 	SetsSavepoint                          // It is a SAVEPOINT.
@@ -41,6 +43,7 @@ const (
 // ChangeKind is a kind of state that a session keeps between statements.
 type ChangeKind uint8
 
+// The kinds.
 const (
 	Setting     ChangeKind = iota // A setting changes what other statements mean.
 	Lock                          // An advisory or named lock belongs to the session.
