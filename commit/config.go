@@ -101,7 +101,7 @@ type Config struct {
 	Observer Observer
 	Tracer   Tracer
 
-	faultSlot
+	faultSlot //nolint:unused // Package seam reaches it through a promoted method.
 }
 
 // faultSlot is how this module's tests and its harness put faults into a node.

@@ -61,7 +61,7 @@ func startDeploy(c *Case, s *fleet.Service, resource string) deploy {
 func (d deploy) awaitMembers(c *Case, members int) {
 	for _, addr := range d.addrs {
 		url := fmt.Sprint("http://", addr, "/ready?members=", members)
-		proctest.Eventually(c, func() error { return failureOf(http.Get(url)) }) //nolint:bodyclose // failureOf does.
+		proctest.Eventually(c, func() error { return failureOf(http.Get(url)) })
 	}
 }
 
@@ -82,10 +82,11 @@ func (d deploy) call(replica string, steps ...step) step {
 
 func (d deploy) run(replica string, steps ...step) error {
 	script, _ := json.Marshal(steps)
-	return failureOf(http.Post("http://"+d.addrs[replica]+"/run", "application/json", bytes.NewReader(script))) //nolint:bodyclose // failureOf does.
+	return failureOf(http.Post("http://"+d.addrs[replica]+"/run", "application/json", bytes.NewReader(script)))
 }
 
-func TestBesideReleasedServices(t *testing.T) {
+func TestLongBesideReleasedServices(t *testing.T) {
+	proctest.Long(t)
 	t.Parallel()
 	c := fleet.New(t, sqltest.Postgres, fleet.Options{Replicas: 1}).Case(t)
 	orders := startDeploy(c, c.Orders, "orders in a deploy")

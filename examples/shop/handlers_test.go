@@ -18,8 +18,8 @@ import (
 
 const oneTeapot = `{"key":"a","item":"teapot","quantity":1}`
 
-func request(body string) *http.Request {
-	return httptest.NewRequest(http.MethodPost, "/", strings.NewReader(body))
+func oneOrder() *http.Request {
+	return httptest.NewRequest(http.MethodPost, "/", strings.NewReader(oneTeapot))
 }
 
 func TestReserve(t *testing.T) {
@@ -31,17 +31,17 @@ func TestReserve(t *testing.T) {
 	service := integration.OpenService(t, map[string]commit.Resource{"stock": resource})
 	reserve := http.HandlerFunc(stock{resource.SQL()}.reserve)
 
-	answer := service.Abort(reserve, request(oneTeapot))
+	answer := service.Abort(reserve, oneOrder())
 	if answer.Code != http.StatusCreated || left() != 1 {
 		t.Errorf("after an abort: status %d, with %d left", answer.Code, left())
 	}
-	answer, err := service.Commit(reserve, request(oneTeapot))
+	answer, err := service.Commit(reserve, oneOrder())
 	if err != nil || answer.Code != http.StatusCreated || left() != 0 {
 		t.Errorf("after a commit: %v, status %d, with %d left", err, answer.Code, left())
 	}
 
 	// A handler that fails after an UPDATE dooms its caller's transaction.
-	answer, err = service.Commit(reserve, request(oneTeapot))
+	answer, err = service.Commit(reserve, oneOrder())
 	if err == nil || answer.Code != http.StatusConflict {
 		t.Errorf("when sold out: %v, status %d", err, answer.Code)
 	}
@@ -63,7 +63,7 @@ func TestAnOrderIsSafeToRepeat(t *testing.T) {
 
 	client := &http.Client{Transport: httptx.Transport(nil)}
 	answer := httptest.NewRecorder()
-	orders{resource.SQL(), client, stockURL}.handler(service.Node).ServeHTTP(answer, request(oneTeapot))
+	orders{resource.SQL(), client, stockURL}.handler(service.Node).ServeHTTP(answer, oneOrder())
 
 	events := sqltest.Int(t, db.DB, "SELECT count(*) FROM shop_outbox")
 	if answer.Code != http.StatusCreated || events != 1 || !slices.Equal(asked, []string{oneTeapot, oneTeapot}) {

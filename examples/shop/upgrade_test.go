@@ -121,7 +121,8 @@ func (s *oldShop) upgrade(name string, signal syscall.Signal) {
 	s.awaitMoreOrders()
 }
 
-func TestUpgradeUnderLoad(t *testing.T) {
+func TestLongUpgradeUnderLoad(t *testing.T) {
+	proctest.Long(t)
 	t.Parallel()
 	for name, plan := range map[string]struct {
 		order  string
