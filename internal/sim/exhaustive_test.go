@@ -29,8 +29,9 @@ var (
 // that a branch is unclaimed, and so lead a ballot on the ID alone.
 //
 // Two options make a layout small enough to search. "no-restart" leaves the restart
-// out. With "origin-dies", only a decider suspects, and only the origin, and a
-// sibling learns the outcome only by being asked to adopt.
+// out. With "origin-dies", only the origin is suspected, and only by the first
+// decider and the sibling. That decider alone leads and learns, and once it has
+// decided it only asks for an adopter and answers the sibling.
 func TestExhaustive(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it takes seconds")
@@ -119,9 +120,9 @@ type search struct {
 }
 
 type message struct {
-	from, to      int
-	encoded, text string
-	accepted      bool // it announces an acceptance
+	from, to        int
+	encoded, text   string
+	accepted, query bool // it announces an acceptance, or asks for the outcome
 }
 
 // local is a state of one node.
@@ -158,6 +159,7 @@ func (s *state) having(fact func(*local) bool) int {
 func (s *search) intern(from int, e *protocol.Envelope) int {
 	m := message{from: from, to: hostOf(e.To), encoded: string(e.AppendTo(nil))}
 	m.accepted = e.Kind == protocol.Consensus && e.QC.Kind == qc.Accepted
+	m.query = e.Kind == protocol.Query
 	i := slices.IndexFunc(s.messages, func(o message) bool { return o.from == from && o.to == m.to && o.encoded == m.encoded })
 	if i < 0 {
 		m.text = describeMessage(&e.Message)
@@ -235,7 +237,8 @@ func (s *search) moves(now state, node int, move func(input)) {
 	if l.timed {
 		move(input{kind: tick})
 	}
-	if s.reserved && node < s.deciders && now.having(func(o *local) bool { return o.asked }) > 0 {
+	mayLead := node < s.deciders && (node == 0 || !s.originDies)
+	if s.reserved && mayLead && now.having(func(o *local) bool { return o.asked }) > 0 {
 		move(input{kind: unclaimed})
 	}
 	if l.preparing {
@@ -252,20 +255,29 @@ func (s *search) moves(now state, node int, move func(input)) {
 	maySuspect := now.having(func(o *local) bool { return o.suspects && (o.node == s.sibling) == (node == s.sibling) }) == 0
 	for other, o := range now[:len(s.nodes)] {
 		for _, id := range o.sent {
-			// Where only one decider suspects, only it can ask for an adopter, and so has to learn.
-			needless := s.originDies && s.messages[id].accepted && !l.suspects
-			if s.messages[id].to == node && !needless {
+			if s.messages[id].to == node && !s.needless(l, &s.messages[id]) {
 				move(input{deliver, id})
 			}
 		}
 		suspectable := other != node && other != s.sibling
 		if s.originDies {
-			suspectable = suspectable && other == s.origin && node != s.sibling
+			suspectable = suspectable && other == s.origin && (node == 0 || node == s.sibling)
 		}
 		if suspectable && maySuspect {
 			move(input{suspect, other})
 		}
 	}
+}
+
+// needless reports whether "origin-dies" leaves a delivery out.
+func (s *search) needless(l *local, m *message) bool {
+	switch {
+	case !s.originDies || l.node == s.sibling:
+		return false
+	case l.decided:
+		return !m.query
+	}
+	return m.accepted && l.node != 0
 }
 
 // check is agreement, both validity clauses, and rule 10.

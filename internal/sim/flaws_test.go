@@ -164,10 +164,15 @@ var scripted = map[string]string{
 
 // headStarts skips the seeds that are known to miss a rare flaw. A stale entry costs only time.
 var headStarts = map[string]int{
-	"the dead draw traffic":            4051,
-	"a drain hands nothing on":         4454,
-	"a checkpoint drops reservations":  939,
-	"rule 16: a question opens a stub": 1001,
+	"the dead draw traffic":                                     4051,
+	"a drain hands nothing on":                                  4454,
+	"rule 15: branches are prepared for deciders that are down": 348,
+	"an adopted outcome is not kept":                            432,
+	"eviction is a vote":                                        365,
+	"one-write: none for maybe":                                 522,
+	"rule 6: Finished is taken for Abort":                       357,
+	"a checkpoint drops reservations":                           939,
+	"rule 16: a question opens a stub":                          1001,
 }
 
 // searched are the flaws that the exhaustive search has to find too.

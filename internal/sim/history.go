@@ -98,6 +98,7 @@ func (w *world) begin(b *boot, seats []protocol.Branch) *history {
 	}
 	w.txs = append(w.txs, tx)
 	w.byID[tx.id] = tx
+	b.begun = append(b.begun, tx)
 	return tx
 }
 

@@ -44,6 +44,7 @@ type boot struct {
 	speaks            uint8                   // its host's version when it started
 	view              [maxHosts]protocol.Peer // what it has been told of each host
 	met               map[uint64]bool         // the logs that it has seen up
+	begun             []*history              // the transactions that it has
 	watched           map[*history]*watched
 	report            protocol.Report   // the last
 	searches          []protocol.Search // that an operator has yet to act on

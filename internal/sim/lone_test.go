@@ -251,8 +251,10 @@ func (s *search) matters(m *protocol.Message) bool {
 	switch m.Kind {
 	case protocol.Prepare, protocol.Vote, protocol.Enlist, protocol.Enlisted, protocol.Adopt:
 		return true
-	case protocol.Query, protocol.Answer:
-		return !s.originDies
+	case protocol.Query:
+		return true
+	case protocol.Answer:
+		return !s.originDies || m.Verdict.Outcome.Final()
 	case protocol.Consensus:
 		someoneLearns := s.sibling >= 0 && s.deciders > 1
 		return m.QC.Kind <= qc.Accept || m.QC.Kind == qc.Accepted && someoneLearns

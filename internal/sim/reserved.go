@@ -50,7 +50,7 @@ func (w *world) checkReserve(b *boot, m *protocol.Message) {
 		}
 	}
 	w.reservations[m.Tx.Boot] = append(w.reservations[m.Tx.Boot], &reservation{run: run, stub: m.Desc})
-	for _, tx := range w.txs {
+	for _, tx := range b.begun {
 		w.checkOneList(tx)
 	}
 }
@@ -126,9 +126,9 @@ func (w *world) checkAbortsLogged(b *boot, floor protocol.Runs) {
 	if w.runLength == 0 || w.retention != forever {
 		return
 	}
-	for _, tx := range w.txs[max(len(w.txs)-500, 0):] {
+	for _, tx := range b.begun {
 		atOnce := tx.desc != nil && tx.desc.PreparesAtOnce()
-		buried := tx.origin == b && floor.Has(tx.id.Seq)
+		buried := floor.Has(tx.id.Seq)
 		if !atOnce || !buried || tx.outcome != protocol.Aborted {
 			continue
 		}
