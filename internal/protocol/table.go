@@ -12,8 +12,7 @@ import (
 // table holds the open transactions: by ID, by age, and by when each next needs
 // attention. Only each, shaped and inVoteOrder cost more as it grows.
 type table struct {
-	// byID has the records by boot, and then by counter.
-	byID map[uint64]map[uint64]*tx
+	byID index
 	// count counts all records, undecided those in doubt, and missed those that
 	// are finished elsewhere and lack their outcome here.
 	count, undecided, missed int
@@ -48,18 +47,18 @@ type shape struct {
 }
 
 func newTable() *table {
-	return &table{byID: make(map[uint64]map[uint64]*tx), shapes: make(map[*Descriptor]*shape)}
+	return &table{byID: index{boots: make(map[uint64]map[uint64]*block)}, shapes: make(map[*Descriptor]*shape)}
 }
 
 // find returns a transaction's record, or nil.
-func (s *table) find(id ID) *tx { return s.byID[id.Boot][id.Seq] }
+func (s *table) find(id ID) *tx { return s.byID.find(id) }
+
+// within yields the records of a boot whose counters are in some runs, in order.
+func (s *table) within(boot uint64, runs Runs) iter.Seq[*tx] { return s.byID.within(boot, runs) }
 
 // add takes a new record, which is undecided.
 func (s *table) add(t *tx) {
-	if s.byID[t.id.Boot] == nil {
-		s.byID[t.id.Boot] = make(map[uint64]*tx)
-	}
-	s.byID[t.id.Boot][t.id.Seq] = t
+	s.byID.insert(t)
 	if s.shapes[t.desc] == nil {
 		s.shapes[t.desc] = new(shape)
 	}
@@ -80,11 +79,7 @@ func (s *table) add(t *tx) {
 
 func (s *table) remove(t *tx) {
 	e := &t.entry
-	ofBoot := s.byID[t.id.Boot]
-	delete(ofBoot, t.id.Seq)
-	if len(ofBoot) == 0 {
-		delete(s.byID, t.id.Boot)
-	}
+	s.byID.delete(t)
 	s.count--
 	s.uncount(t)
 	e.shape.count--
@@ -173,33 +168,6 @@ func (s *table) each(visit func(*tx)) {
 	for t := range s.all {
 		visit(t)
 	}
-}
-
-// within yields the records of a boot whose counters are in some runs, in order.
-func (s *table) within(boot uint64, runs Runs) iter.Seq[*tx] {
-	return func(yield func(*tx) bool) {
-		for seq := range s.narrow(boot, runs).All {
-			t := s.find(ID{Boot: boot, Seq: seq})
-			if t != nil && !yield(t) {
-				return
-			}
-		}
-	}
-}
-
-// narrow cuts runs that are far longer than a boot's records down to those records.
-func (s *table) narrow(boot uint64, runs Runs) Runs {
-	records := s.byID[boot]
-	if runs.Count() <= 8*uint64(len(records)) {
-		return runs
-	}
-	var held Runs
-	for _, seq := range slices.Sorted(maps.Keys(records)) {
-		if runs.Has(seq) {
-			held = held.Add(seq)
-		}
-	}
-	return held
 }
 
 // descriptors yields those that any record has, in no order.
