@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"strconv"
 
+	"github.com/nbac/nbac/internal/protocol"
 	"github.com/nbac/nbac/wal"
 )
 
@@ -23,8 +24,22 @@ type logReport struct {
 func logName(log uint64) string { return strconv.FormatUint(log, 16) }
 
 func readLog(dir string, replay func([]byte) error) (logReport, error) {
-	info, err := wal.Read(dir, replay)
-	return logReport{logName(info.ID), info.Version, info.Starts, info.Position, info.Records, info.FileSize}, advise(err)
+	// A log's records can be of a later version than its file. An older release
+	// refuses it for either, so the later one is what an operator needs to know.
+	var decoder protocol.Decoder
+	ofRecords := 0
+	info, err := wal.Read(dir, func(b []byte) error {
+		record, err := decoder.Record(b)
+		if err == nil && record.Kind == protocol.FormatRecord {
+			ofRecords = max(ofRecords, int(record.Tx.Seq))
+		}
+		if replay == nil {
+			return nil
+		}
+		return replay(b)
+	})
+	version := max(info.Version, ofRecords)
+	return logReport{logName(info.ID), version, info.Starts, info.Position, info.Records, info.FileSize}, advise(err)
 }
 
 // advise adds what to do about a log that is refused.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -163,12 +164,11 @@ func TestLogCompactShrinksTheFileAndKeepsTheRecords(t *testing.T) {
 	s.run("log", "compact", dir).want(0, "and keeps its")
 }
 
-func TestLogCommandsReadBothVersions(t *testing.T) {
-	t.Parallel()
+// unpackLog returns a directory that holds the pinned log of a version.
+func unpackLog(t *testing.T, version int) string {
 	dir := t.TempDir()
-	s := shell{t: t}
 	for _, name := range []string{"wal.db", "wal.lock"} {
-		packed, err := gzip.NewReader(bytes.NewReader(readFile(t, "../../commit/testdata/log-v1/"+name+".gz")))
+		packed, err := gzip.NewReader(bytes.NewReader(readFile(t, fmt.Sprintf("../../commit/testdata/log-v%d/%s.gz", version, name))))
 		var text []byte
 		if err == nil {
 			text, err = io.ReadAll(packed)
@@ -178,6 +178,13 @@ func TestLogCommandsReadBothVersions(t *testing.T) {
 		}
 		writeFile(t, filepath.Join(dir, name), string(text))
 	}
+	return dir
+}
+
+func TestLogCommandsReadBothVersions(t *testing.T) {
+	t.Parallel()
+	dir := unpackLog(t, 1)
+	s := shell{t: t}
 	s.run("log", "compact", dir).want(0)
 	s.run("log", "verify", dir).want(0, "intact Format: 1")
 	s.run("log", "dump", dir).want(0, "vote", "deciders a, b, c; branches a/ledger, b/ledger", "decision", "committed")

@@ -103,7 +103,7 @@ func TestWitnessesRestartInTurnAndStopTogether(t *testing.T) {
 	}
 }
 
-func TestAWitnessWithNoHeirSaysToKeepItsDirectory(t *testing.T) {
+func TestAWitnessThatCannotHandOffSaysToKeepItsDirectory(t *testing.T) {
 	witnesses, _ := statefulSet(t)
 	w := witnesses[0]
 	w.Args = append(w.Args, "--drain-timeout", "4s")

@@ -44,5 +44,5 @@ func (b build) write(out *sheet) {
 	out.row("Version:", b.Version)
 	out.row("Built with:", b.Go+" for "+b.Platform)
 	out.row("Wire:", fmt.Sprintf("speaks versions %d to %d", b.Wire.Oldest, b.Wire.Newest))
-	out.row("Log:", fmt.Sprintf("opens versions %d to %d, and writes %[2]d", b.Log.Oldest, b.Log.Newest))
+	out.row("Log:", fmt.Sprintf("opens versions %d to %d", b.Log.Oldest, b.Log.Newest))
 }

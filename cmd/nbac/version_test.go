@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"path/filepath"
 	"runtime"
 	"strings"
 	"testing"
@@ -11,22 +12,17 @@ import (
 	"github.com/nbac/nbac/integration"
 )
 
-func TestVersionNamesTheLogThatANodeWrites(t *testing.T) {
+func TestVersionNamesTheNewestLogThatIsPinned(t *testing.T) {
 	t.Parallel()
 	s := shell{t: t}
-	dir := t.TempDir()
 	s.run("version").want(0, "Version:", runtime.Version(), "Wire: speaks versions 1 to", "Log: opens versions 1 to")
-	node, err := commit.Open(commit.Config{Name: "a", Dir: dir, Listen: "127.0.0.1:0"})
-	if err == nil {
-		err = node.Close()
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
+	pinned, err := filepath.Glob("../../commit/testdata/log-v*")
 	claimed := decoded[build](s.run("version", "--json")).Log.Newest
-	written := decoded[struct{ Version int }](s.run("log", "verify", dir, "--json")).Version
-	if claimed != written {
-		t.Errorf("it claims to write version %d of the log, and writes %d", claimed, written)
+	if err != nil || claimed != len(pinned) {
+		t.Fatalf("it claims version %d of the log, and these are pinned: %q (%v)", claimed, pinned, err)
+	}
+	for version := 1; version <= claimed; version++ {
+		s.run("log", "verify", unpackLog(t, version)).want(0, fmt.Sprint("intact Format: ", version))
 	}
 }
 
