@@ -140,7 +140,7 @@ func (w *stopwatch) Submit(context.Context, commit.ID) ([]byte, func(error)) {
 }
 
 func (w *stopwatch) Call(ctx context.Context, _ []byte, method, _ string, _ commit.Branch) (context.Context, func(error)) {
-	before, during := "3-announce", "4-prepare"
+	before, during := "3-submit", "4-prepare"
 	if method != "Prepare" {
 		before, during = "5-decide", "6-commit"
 	}
