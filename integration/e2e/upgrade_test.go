@@ -44,7 +44,8 @@ func TestRollingUpgrade(t *testing.T) {
 
 // Each version has to end what the other leaves, and the new one opens logs
 // with transactions in flight. A node's first crash is its upgrade.
-func TestUpgradeAmidCrashes(t *testing.T) {
+func TestLongUpgradeAmidCrashes(t *testing.T) {
+	proctest.Long(t)
 	t.Parallel()
 	l, old, today := startReleased(t)
 	for _, i := range []int{0, 0, 1, 1, 2} {
