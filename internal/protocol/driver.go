@@ -37,7 +37,12 @@ type driver struct {
 func (d *driver) open(id ID, desc *Descriptor) *tx {
 	self := d.cfg.Self
 	now := d.clock.now
-	t := &tx{id: id, desc: desc, self: desc.index(self.Log), born: now, fs: failsignal.New(now + desc.Timeout)}
+	t := d.txs.blank()
+	t.id = id
+	t.desc = desc
+	t.self = desc.index(self.Log)
+	t.born = now
+	t.fs = failsignal.New(now + desc.Timeout)
 	t.rank = desc.Rank(t.self)
 	t.namesThisBoot = desc.Members[t.self].Boot == self.Boot
 	t.begunHere = id.Boot == self.Boot

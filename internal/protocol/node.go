@@ -112,6 +112,7 @@ func (n *Node) Collect(w *Work) {
 		}
 	}
 	n.reporter.endStep()
+	n.txs.endStep()
 	n.work.Flush = n.log.takeFlush()
 	n.work.Wake = n.nextWake()
 	n.work.Halt = n.alarms.err()

@@ -26,6 +26,8 @@ type retryState struct {
 	// at is when the next retry is due.
 	at     time.Duration
 	pacing pacing
+	// everQueued says that a queue may still point to the record, which is then never reused.
+	everQueued bool
 	// backoff counts the retries since there was news of a member, and doubles the wait.
 	backoff int
 	// tries counts them since the record was opened, or decided.
@@ -79,6 +81,7 @@ func (r *retrier) onDue(t *tx) {
 	t.retry.at = never
 	if t.retry.pacing != queued {
 		t.retry.pacing = queued
+		t.retry.everQueued = true
 		r.queueOf(t).Push(t, t.retry.tries)
 	}
 }

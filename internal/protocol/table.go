@@ -22,8 +22,18 @@ type table struct {
 	oldest, newest *tx
 	// doubtFrom is a point in that list before which no record is in doubt.
 	doubtFrom *tx
-	// timers has every record, by when it next needs attention.
+
+	// timers has the records whose wake has ever moved. The others first need
+	// attention a fixed time after their birth, so their order of age is that of
+	// their wakes, and most are forgotten without ever entering the heap. With
+	// every record in it, BenchmarkThreeNodes takes about 15% longer.
 	timers timers
+	// untimedFrom is a point in the list before which every record is in timers.
+	untimedFrom *tx
+
+	// spent has the records that this step has removed, and free those of earlier
+	// steps, which are used again. Without them, BenchmarkThreeNodes takes about 40% longer.
+	spent, free []*tx
 }
 
 // tableEntry is what the table keeps in each record.
@@ -37,6 +47,9 @@ type tableEntry struct {
 	// removed says that it has been forgotten.
 	removed bool
 }
+
+// untimed is the slot of a record that is not in the heap.
+const untimed = -1
 
 // shape is what the transactions with one descriptor share.
 type shape struct {
@@ -56,14 +69,36 @@ func (s *table) find(id ID) *tx { return s.byID.find(id) }
 // within yields the records of a boot whose counters are in some runs, in order.
 func (s *table) within(boot uint64, runs Runs) iter.Seq[*tx] { return s.byID.within(boot, runs) }
 
+// maxFree bounds the records that are kept for reuse.
+const maxFree = 4096
+
+// blank returns a record to fill in.
+func (s *table) blank() *tx {
+	if len(s.free) == 0 {
+		return new(tx)
+	}
+	last := len(s.free) - 1
+	t := s.free[last]
+	s.free = s.free[:last]
+	*t = tx{}
+	return t
+}
+
+// endStep frees the records that the step has removed, since nothing points to them any more.
+func (s *table) endStep() {
+	room := maxFree - len(s.free)
+	s.free = append(s.free, s.spent[:min(len(s.spent), room)]...)
+	s.spent = emptied(s.spent)
+}
+
 // add takes a new record, which is undecided.
 func (s *table) add(t *tx) {
 	s.byID.insert(t)
 	if s.shapes[t.desc] == nil {
 		s.shapes[t.desc] = new(shape)
 	}
-	t.entry = tableEntry{shape: s.shapes[t.desc], older: s.newest, wake: t.retry.at}
-	heap.Push(&s.timers, t)
+	t.entry = tableEntry{shape: s.shapes[t.desc], older: s.newest, wake: t.retry.at, slot: untimed}
+	s.untimedFrom = cmp.Or(s.untimedFrom, t)
 	if s.newest == nil {
 		s.oldest = t
 	} else {
@@ -86,7 +121,15 @@ func (s *table) remove(t *tx) {
 	if e.shape.count == 0 {
 		delete(s.shapes, t.desc)
 	}
-	heap.Remove(&s.timers, e.slot)
+	if e.slot != untimed {
+		heap.Remove(&s.timers, e.slot)
+	}
+	if s.untimedFrom == t {
+		s.untimedFrom = e.newer
+	}
+	if !t.retry.everQueued {
+		s.spent = append(s.spent, t)
+	}
 	if s.doubtFrom == t {
 		s.doubtFrom = e.newer
 	}
@@ -107,21 +150,37 @@ func (s *table) remove(t *tx) {
 	e.removed = true
 }
 
-// earliest returns the record that first needs attention. There has to be one.
-func (s *table) earliest() *tx { return s.timers[0] }
+// earliest returns the record that first needs attention, or nil.
+func (s *table) earliest() *tx {
+	for s.untimedFrom != nil && s.untimedFrom.entry.slot != untimed {
+		s.untimedFrom = s.untimedFrom.entry.newer
+	}
+	if len(s.timers) == 0 {
+		return s.untimedFrom
+	}
+	if s.untimedFrom == nil || s.timers[0].entry.wake < s.untimedFrom.entry.wake {
+		return s.timers[0]
+	}
+	return s.untimedFrom
+}
 
 // nextWake returns when a record first needs attention.
 func (s *table) nextWake() time.Duration {
-	if len(s.timers) == 0 {
+	t := s.earliest()
+	if t == nil {
 		return never
 	}
-	return s.earliest().entry.wake
+	return t.entry.wake
 }
 
 // move changes when t next needs attention.
 func (s *table) move(t *tx, wake time.Duration) {
 	t.entry.wake = wake
-	heap.Fix(&s.timers, t.entry.slot)
+	if t.entry.slot == untimed {
+		heap.Push(&s.timers, t)
+	} else {
+		heap.Fix(&s.timers, t.entry.slot)
+	}
 }
 
 // settle gives t its decision.

@@ -275,7 +275,8 @@ func (l *lone) fingerprint() string {
 }
 
 // withoutBearing names the fields that cannot change what a node does in the search.
-var withoutBearing = strings.Fields(`cfg counts work planner shelves spares shapes shape oldest newest older newer doubtFrom timers slot
+var withoutBearing = strings.Fields(`cfg counts work planner shelves spares shapes shape oldest newest older newer doubtFrom timers slot untimedFrom
+	recent spent free
 	slowWatch disowner rosterSync handoff drainer evictions recovery forcer reserver views room durable logs appended synced hold after`)
 
 // borrowed reports whether a field points to a part that the Node holds too, or into its Work.
