@@ -8,7 +8,7 @@ import (
 	"github.com/nbac/nbac/internal/protocol"
 )
 
-// releaseEvery is how often a Holder is asked. Work is looked into only when
+// releaseEvery is how often a Holder that has work is asked. Work is looked into only when
 // it is seen twice, so most of it never costs a query.
 const releaseEvery = 250 * time.Millisecond
 
@@ -38,7 +38,7 @@ func (r *runner) releaseHeld() {
 func (r *runner) watchHeld(h Holder) {
 	l := r.loop
 	var vouched map[ID]time.Time
-	round := time.NewTicker(releaseEvery)
+	round := time.NewTimer(releaseEvery)
 	defer round.Stop()
 	for {
 		l.mu.Lock()
@@ -52,8 +52,24 @@ func (r *runner) watchHeld(h Holder) {
 			_ = r.guard(func() error { l.releaseAbandoned(h); return nil })
 		case <-round.C:
 			_ = r.guard(func() error { vouched = r.releaseEnded(h, vouched); return nil })
+			round.Reset(nextRound(len(vouched) > 0))
 		}
 	}
+}
+
+// nextRound returns the pause before a Holder is asked again. What an idle node
+// spends, it spends on waking, so one that holds nothing is asked as the second
+// turns, when the network wakes too.
+func nextRound(holding bool) time.Duration {
+	if holding {
+		return releaseEvery
+	}
+	return untilNextSecond()
+}
+
+func untilNextSecond() time.Duration {
+	now := time.Now()
+	return time.Second - now.Sub(now.Truncate(time.Second))
 }
 
 // releaseAbandoned releases at once the work of stateless origins that are

@@ -114,7 +114,7 @@ func (d *directory) review(now time.Duration) review {
 	r.notices = append(r.notices, d.health.polls...)
 	d.health.polls = nil
 	for _, b := range r.Lost {
-		if !b.Bare && (d.sweeps() || slices.Contains(d.watched.boots, b)) {
+		if !b.Bare && d.sweeps() {
 			r.deaths = append(r.deaths, b)
 		}
 	}
