@@ -39,6 +39,8 @@ type record struct {
 	profile
 	// listedAt is when memberlist last listed it or gave it up, or else when it first spoke.
 	listedAt time.Duration
+	// lostAt is when it last ceased to be trusted. It is 0 while it is, or if it never was.
+	lostAt time.Duration
 	// deathTold says that a death notice has named it since it last spoke.
 	deathTold bool
 }
@@ -110,6 +112,9 @@ func (d *directory) report(p profile, evidence liveness.Evidence, now time.Durat
 
 	if old == nil || moved || p.serial > old.serial {
 		d.records[b] = &record{profile: p, listedAt: now}
+		if old != nil {
+			d.records[b].lostAt = old.lostAt
+		}
 		d.dirty[p.Name] = true
 	}
 	if evidence == liveness.Spoke {
@@ -150,6 +155,45 @@ func (d *directory) untoldDeath(b liveness.Boot) (Member, bool) {
 	}
 	r.deathTold = true
 	return r.Member, true
+}
+
+// cutIntervals is how far apart the losses of one cut may be noticed.
+const cutIntervals = 25
+
+// noteVerdict follows a boot into suspicion and out of it. When a member with a
+// disk is back, a cut has probably healed, and those that were lost with it are
+// asked at once. Otherwise this node would soon hear a majority, still suspect a
+// healthy sibling, and end its work.
+func (d *directory) noteVerdict(b liveness.Boot, alive bool, now time.Duration) {
+	r := d.records[b]
+	if r == nil {
+		return
+	}
+	if !alive {
+		r.lostAt = now
+		return
+	}
+	lostAt := r.lostAt
+	r.lostAt = 0
+	if lostAt == 0 || r.Ephemeral {
+		return
+	}
+	for other, o := range d.records {
+		if o.Ephemeral && o.lostAt != 0 && o.lostAt >= lostAt-cutIntervals*d.interval {
+			d.askAfresh(other, now)
+		}
+	}
+}
+
+// askAfresh hurries a boot that is not trusted through its states, until it is about to be asked.
+func (d *directory) askAfresh(b liveness.Boot, now time.Duration) {
+	standing := d.table.Standing(b)
+	for !standing.Trusted() && standing.State != liveness.Left && standing.State != liveness.Unknown {
+		standing = d.table.Report(b, liveness.TimedOut, now)
+		if standing.State == liveness.Unconfirmed {
+			return
+		}
+	}
 }
 
 // claimant returns the boot with the best claim to a name: a trusted one, then

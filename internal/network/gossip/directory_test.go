@@ -159,6 +159,25 @@ func TestDeadBootThatIsStillListedHoldsUpNoJoin(t *testing.T) {
 	}
 }
 
+func TestThoseLostWithAWitnessAreAskedWhenItIsBack(t *testing.T) {
+	s, witness, early, sibling := newStory(), profileFor("w", 2), profileFor("early", 3), profileFor("sibling", 4)
+	early.Ephemeral, sibling.Ephemeral = true, true
+	for _, lost := range [][]profile{{early}, {sibling, witness}} {
+		for _, p := range lost {
+			s.meet(p)
+			s.hearOfDeath(p.Member, s.now)
+		}
+		s.pass(2 * cutIntervals)
+	}
+	s.asked = 0
+	s.report(witness, liveness.Spoke, s.now)
+	s.pass(2, sibling)
+	s.pass(1)
+	if !s.members["sibling"].Alive || s.asked != 1 {
+		t.Errorf("after %d questions the members are %+v", s.asked, s.members)
+	}
+}
+
 func TestWatchingCostsLittleUntilAnAlert(t *testing.T) {
 	s, a := newStory(), profileFor("a", 2)
 	s.meet(a)

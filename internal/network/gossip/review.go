@@ -132,10 +132,14 @@ func (d *directory) review(now time.Duration) review {
 		holder, changed := d.seat(item.claimant)
 		if changed {
 			item.holder = &holder
+			d.noteVerdict(item.boot, holder.Alive, now)
 		}
 		r.news = append(r.news, item)
 	}
 	clear(d.dirty)
+	if d.table.HasNews() {
+		r.Wake = now
+	}
 	return r
 }
 
