@@ -11,6 +11,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 // flaw is a change to production code that the checks have to catch. All are
@@ -190,24 +192,7 @@ func TestFlaws(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it builds the simulator again")
 	}
-	binary := buildFlawed(t)
-	run := func(flaw, test string, first, seeds int, flags ...string) (string, error) {
-		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout", "2m", "-test.run", test, "-seed", fmt.Sprint(first), "-seeds", fmt.Sprint(seeds))
-		cmd.Args = append(cmd.Args, flags...)
-		cmd.Env = append(os.Environ(), theEnv+"="+flaw, "GOMAXPROCS=1")
-		out, err := cmd.CombinedOutput()
-		return string(out), err
-	}
-	search := func(t *testing.T, flaw string) {
-		s, ok := searched[flaw]
-		if !ok {
-			return
-		}
-		out, _ := run(flaw, "TestExhaustive", 1, 0, "-layouts", s.layout)
-		if !regexp.MustCompile("the search found (" + s.caught + ")").MatchString(out) {
-			t.Fatalf("want the search to find a violation of %s, got:\n%s", s.caught, out)
-		}
-	}
+	run := flawedRunner(t)
 	if out, err := run("", "TestSeeds", 1, 300); err != nil {
 		t.Fatalf("the overlay fails with no flaw chosen: %v\n%s", err, out)
 	}
@@ -230,7 +215,6 @@ func TestFlaws(t *testing.T) {
 				if !regexp.MustCompile(`\.txt:\d+: (` + f.caught + `): `).MatchString(out) {
 					t.Fatalf("want the script to find a violation of %s, got:\n%s", f.caught, out)
 				}
-				search(t, f.name)
 				return
 			}
 			// A flaw may break other properties on its way to the one that it threatens.
@@ -246,8 +230,33 @@ func TestFlaws(t *testing.T) {
 				}
 				first = must(strconv.Atoi(report[1])) + 1
 			}
-			search(t, f.name)
 		})
+	}
+}
+
+func TestLongSearchFindsFlaws(t *testing.T) {
+	proctest.Long(t)
+	run := flawedRunner(t)
+	for flaw, s := range searched {
+		t.Run(flaw, func(t *testing.T) {
+			t.Parallel()
+			out, _ := run(flaw, "TestExhaustive", 1, 0, "-layouts", s.layout)
+			if !regexp.MustCompile("the search found (" + s.caught + ")").MatchString(out) {
+				t.Fatalf("want the search to find a violation of %s, got:\n%s", s.caught, out)
+			}
+		})
+	}
+}
+
+// flawedRunner returns a function that runs one of this package's tests with a flaw in place.
+func flawedRunner(t *testing.T) func(flaw, test string, first, seeds int, flags ...string) (string, error) {
+	binary := buildFlawed(t)
+	return func(flaw, test string, first, seeds int, flags ...string) (string, error) {
+		cmd := exec.CommandContext(t.Context(), binary, "-test.timeout", "2m", "-test.run", test, "-seed", fmt.Sprint(first), "-seeds", fmt.Sprint(seeds))
+		cmd.Args = append(cmd.Args, flags...)
+		cmd.Env = append(os.Environ(), theEnv+"="+flaw, "GOMAXPROCS=1")
+		out, err := cmd.CombinedOutput()
+		return string(out), err
 	}
 }
 

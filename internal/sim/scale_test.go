@@ -6,13 +6,12 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/protocol"
+	"github.com/nbac/nbac/internal/testkit/proctest"
 )
 
 // Each replica commits once, and dies at some point of a second transaction.
-func TestTenThousandReplicasLeaveLittle(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it takes seconds")
-	}
+func TestLongTenThousandReplicasLeaveLittle(t *testing.T) {
+	proctest.Long(t)
 	const starts = 10_000
 	w := newWorld(1, nil)
 	w.weather = fair()
