@@ -96,6 +96,7 @@ func (s *peers) evict(list []Eviction) uint64 {
 		if !e.Released {
 			s.changes.add(RosterChange{Log: e.Log, Name: e.Name, Evicted: true})
 			s.reconsider(Peer{Member: Member{Name: e.Name}})
+			s.rosterSync.askSoon() // Its seat may be empty now.
 		}
 	}
 	return record
