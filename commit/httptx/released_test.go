@@ -33,9 +33,8 @@ type deploy struct {
 	addrs    map[string]string // By "old1", "new2" and so on.
 }
 
-func startDeploy(c *Case, s *fleet.Service, resource string) deploy {
-	const program = "internal/testkit/scripted"
-	programs := map[string]string{"old": proctest.BuildAgainst(c, released, program), "new": proctest.Build(c, program)}
+// startDeploy is given the program of each release.
+func startDeploy(c *Case, programs map[string]string, s *fleet.Service, resource string) deploy {
 	var witnesses []string
 	for _, w := range c.Witnesses {
 		witnesses = append(witnesses, w.Addr())
@@ -88,9 +87,11 @@ func (d deploy) run(replica string, steps ...step) error {
 func TestLongBesideReleasedServices(t *testing.T) {
 	proctest.Long(t)
 	t.Parallel()
+	const program = "internal/testkit/scripted"
+	programs := map[string]string{"old": proctest.BuildAgainst(t, released, program), "new": proctest.Build(t, program)}
 	c := fleet.New(t, sqltest.Postgres, fleet.Options{Replicas: 1}).Case(t)
-	orders := startDeploy(c, c.Orders, "orders in a deploy")
-	stock := startDeploy(c, c.Stock, "stock in a deploy")
+	orders := startDeploy(c, programs, c.Orders, "orders in a deploy")
+	stock := startDeploy(c, programs, c.Stock, "stock in a deploy")
 	everyone := len(c.Witnesses) + len(c.Orders.Replicas) + len(c.Stock.Replicas) + len(orders.addrs) + len(stock.addrs)
 	orders.awaitMembers(c, everyone-1)
 	stock.awaitMembers(c, everyone-1)
