@@ -63,6 +63,9 @@ func TestExcerptsComeFromCodeThatIsCompiled(t *testing.T) {
 }
 
 func TestTheGuidesProgramsCompile(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it compiles programs")
+	}
 	root := t.TempDir()
 	packages := make(map[string][]string)
 	for _, page := range pagesIn(t, "docs/guide") {
