@@ -105,7 +105,7 @@ type Config struct {
 }
 
 // faultSlot is how this module's tests and its harness put faults into a node.
-type faultSlot = seam.Slot
+type faultSlot = seam.Slot //nolint:unused // Config embeds it.
 
 // Profile is a set of timings.
 type Profile uint8

@@ -136,23 +136,27 @@ func TestFrameworks(t *testing.T) {
 				sqltest.Exec(c, c.Stock.DB.DB, c.SQL("UPDATE items SET n = 0"))
 
 				joined := c.Mount(c.Stock, func(r *fleet.Replica) http.Handler { return serve(httptx.Middleware(r.Node), k.action(c, r)) })
-				call := func(ctx context.Context) error {
-					got := seen(ctx, joined)
-					if got != want {
-						c.Errorf("inside, the caller saw %q; outside, %q", got, want)
+				calling := func(times int, result error) func(context.Context) error {
+					return func(ctx context.Context) error {
+						for range times {
+							got := seen(ctx, joined)
+							if got != want {
+								c.Errorf("inside, the caller saw %q; outside, %q", got, want)
+							}
+						}
+						return result
 					}
-					return nil
 				}
-				_ = c.Run(func(ctx context.Context) error { return errors.Join(call(ctx), errChangeOfMind) }, commit.WithTries(1))
+				sqltest.ExpectError(c, c.Run(calling(1, errChangeOfMind)), "change of mind")
 				c.Holds(c.Stock, "row")
 
 				switch {
 				case !k.writes:
-					c.Committed(c.Run(func(ctx context.Context) error { return errors.Join(call(ctx), call(ctx)) }), 1, "order", "row")
+					c.Committed(c.Run(calling(2, nil)), 1, "order", "row")
 				case k.status < http.StatusBadRequest:
-					c.Committed(c.Run(func(ctx context.Context) error { return errors.Join(call(ctx), call(ctx)) }), 1, "order", "row=2")
+					c.Committed(c.Run(calling(2, nil)), 1, "order", "row=2")
 				default:
-					sqltest.ExpectError(c, c.Run(call, commit.WithTries(1)), fmt.Sprint(k.status))
+					sqltest.ExpectError(c, c.Run(calling(1, nil), commit.WithTries(1)), fmt.Sprint(k.status))
 					c.Holds(c.Orders, "")
 					c.Holds(c.Stock, "row")
 				}

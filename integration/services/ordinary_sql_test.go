@@ -155,7 +155,7 @@ func byStatements(u *user) {
 func pgxOf(raw any) *pgx.Conn { return raw.(interface{ Conn() *pgx.Conn }).Conn() }
 
 // withSetting inserts a row under a setting, and undoes that as a careful user does.
-func (u *user) withSetting(conn *sql.Conn, setUp, cleanUp context.Context) {
+func (u *user) withSetting(setUp, cleanUp context.Context, conn *sql.Conn) {
 	_, err := conn.ExecContext(setUp, u.pick("SET search_path = tenant", "SET foreign_key_checks = 0"))
 	defer conn.ExecContext(cleanUp, u.pick("RESET search_path", "SET foreign_key_checks = 1")) //nolint:errcheck // Ordinary code does not look.
 	u.must(err)
@@ -163,7 +163,7 @@ func (u *user) withSetting(conn *sql.Conn, setUp, cleanUp context.Context) {
 	u.ask(conn, u.pick("SHOW search_path", "SELECT @@foreign_key_checks"))
 }
 
-func (u *user) withLock(conn *sql.Conn, lockCtx context.Context) {
+func (u *user) withLock(lockCtx context.Context, conn *sql.Conn) {
 	_, err := conn.ExecContext(lockCtx, u.pick("SELECT pg_advisory_lock(-7)", "SELECT GET_LOCK(DATABASE(), 20)"))
 	defer func() {
 		var released bool
@@ -176,15 +176,15 @@ func (u *user) withLock(conn *sql.Conn, lockCtx context.Context) {
 
 var withSessions = []ordinary{
 	{name: "a setting on a sql.Conn", body: func(u *user) {
-		u.conn(u.ctx, func(conn *sql.Conn) { u.withSetting(conn, u.ctx, u.ctx) })
+		u.conn(u.ctx, func(conn *sql.Conn) { u.withSetting(u.ctx, u.ctx, conn) })
 		u.exec(u.db, insertItem, "b")
 	}},
 	{name: "a setting that is reset with no context", body: func(u *user) {
-		u.conn(u.ctx, func(conn *sql.Conn) { u.withSetting(conn, u.ctx, context.Background()) })
+		u.conn(u.ctx, func(conn *sql.Conn) { u.withSetting(u.ctx, context.Background(), conn) })
 		u.exec(u.db, insertItem, "b")
 	}},
 	{name: "a setting from before the transaction", refused: "not one session", body: func(u *user) {
-		u.conn(context.Background(), func(conn *sql.Conn) { u.withSetting(conn, context.Background(), context.Background()) })
+		u.conn(context.Background(), func(conn *sql.Conn) { u.withSetting(context.Background(), context.Background(), conn) })
 	}},
 	{name: "a statement with no context that needs a setting", refused: "not one session", body: func(u *user) {
 		u.conn(u.ctx, func(conn *sql.Conn) {
@@ -225,10 +225,10 @@ var withSessions = []ordinary{
 		})
 	}},
 	{name: "a lock of the session", body: func(u *user) {
-		u.conn(u.ctx, func(conn *sql.Conn) { u.withLock(conn, u.ctx) })
+		u.conn(u.ctx, func(conn *sql.Conn) { u.withLock(u.ctx, conn) })
 	}},
 	{name: "a lock from before the transaction", body: func(u *user) {
-		u.conn(context.Background(), func(conn *sql.Conn) { u.withLock(conn, context.Background()) })
+		u.conn(context.Background(), func(conn *sql.Conn) { u.withLock(context.Background(), conn) })
 	}},
 	{name: "the last ID", body: func(u *user) {
 		u.conn(u.ctx, func(conn *sql.Conn) {
