@@ -196,11 +196,12 @@ func (f *floors) advance() {
 		if p == nil {
 			continue
 		}
-		peer, known := f.roster.ByLog(log)
-		if known && !peer.Suspected {
-			f.send(peer, p)
-		}
 		p.owed = false
+		peer, known := f.roster.ByLog(log)
+		if !known || peer.Suspected {
+			continue // Its endings wait for its next floor, which would otherwise bring bare tombstones.
+		}
+		f.send(peer, p)
 		p.endings = nil
 		p.count = 0
 	}
