@@ -66,7 +66,7 @@ func (c traced) span(node, name string, status codes.Code, attributes ...string)
 		for _, s := range c.spans[node].Ended() {
 			var has []string
 			for _, a := range s.Attributes() {
-				has = append(has, string(a.Key)+"="+a.Value.String())
+				has = append(has, string(a.Key)+"="+fmt.Sprint(a.Value.AsInterface()))
 			}
 			seen = append(seen, fmt.Sprint(s.Name(), s.Status(), has))
 			if strings.Contains(seen[len(seen)-1], puppet.Payload) {

@@ -43,7 +43,11 @@ type service struct {
 }
 
 func main() {
-	addr, peers, secret, name, dsn := os.Args[1], os.Args[2], os.Args[3], os.Args[4], os.Args[5]
+	addr := os.Args[1]
+	peers := os.Args[2]
+	secret := os.Args[3]
+	name := os.Args[4]
+	dsn := os.Args[5]
 	resource, err := postgres.Open(context.Background(), dsn, postgres.Options{})
 	if err != nil {
 		log.Fatal(err)
