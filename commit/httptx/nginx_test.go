@@ -100,12 +100,14 @@ func TestBehindNginx(t *testing.T) {
 
 func TestTwentyServicesFitNginx(t *testing.T) {
 	t.Parallel()
-	c := fleet.New(t, sqltest.Postgres, fleet.Options{Replicas: 1}).Case(t)
+	f := fleet.New(t, sqltest.Postgres, fleet.Options{Replicas: 1})
 	var services []*fleet.Service
 	for i := range 20 {
-		s := c.Service(t, fmt.Sprint("service-", i), fleet.Options{Replicas: 1})
+		services = append(services, f.Service(t, fmt.Sprint("service-", i), fleet.Options{Replicas: 1}))
+	}
+	c := f.Case(t)
+	for _, s := range services {
 		c.CreateIn(s)
-		services = append(services, s)
 	}
 
 	// Each calls the next, so the last ticket and the first report name them all.

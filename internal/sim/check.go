@@ -78,6 +78,11 @@ func (w *world) checkRefusal(b *boot, r *protocol.Refusal) {
 		if h != b.host && (unavailable || doubted) {
 			return
 		}
+		// An ID stays bound to the deciders of its reservation, even once their disks are lost.
+		mayBeReserved := b.stateless && w.runLength > 0
+		if mayBeReserved && h.logs[h.name] > 1 {
+			return
+		}
 	}
 	w.violate("abort validity", "%s refuses a transaction though it trusts everyone: %+v", b.name, r.Verdict)
 }

@@ -51,6 +51,9 @@ func (s *share) interruptSoon() {
 	if s.cancel == nil || doom == nil || !doom.Passing {
 		return
 	}
+	if s.outerCtx.Err() != nil {
+		return // As in Interrupt.
+	}
 	if s.calls == 0 {
 		s.cancel(doom)
 		return
@@ -76,7 +79,9 @@ func (p *Part) Interrupt(d *Doom) {
 		return
 	}
 	p.note(d)
-	if p.cancel != nil {
+
+	// An outer context that has ended is about to end the function's, with the right error.
+	if p.cancel != nil && p.outerCtx.Err() == nil {
 		p.cancel(d)
 	}
 }
