@@ -174,7 +174,11 @@ func (m *member) searchRounds(now uint64) int {
 	}
 	hanging := m.socket != nil && now >= m.begun+patience
 	switch {
-	case p.talking() || !wanted && !m.stranger():
+	case p.talking():
+		return 0
+	case p.linked() && !p.left && !m.dispensable(now):
+		return linkedRounds // Its silence would be taken for a failure, even if it is not wanted.
+	case !wanted && !m.stranger():
 		return 0
 	case p.linked():
 		return linkedRounds
