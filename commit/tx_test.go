@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -290,10 +291,19 @@ func TestParticipantKnownToBeDownIsRefusedUnsent(t *testing.T) {
 	c := start(t, "abw")
 	c.Crash("b")
 	c.awaitSuspected("a", "b")
-	before := c.Node("a").Status().Counters.Messages
+
+	// The suspicion itself has the members ask each other who is down, at about this time.
+	var sent atomic.Int32
+	count := func(e *protocol.Envelope) bool {
+		if e.Kind != protocol.RosterQuery && e.Kind != protocol.RosterAnswer {
+			sent.Add(1)
+		}
+		return false
+	}
+	c.sites["a"].drop.Store(&count)
 	expectAbort(t, c.begin("a", "ab").Commit(bounded(t)), commit.CauseSuspected, `node "b"`)
-	if after := c.Node("a").Status().Counters.Messages; after != before {
-		t.Errorf("%d messages were sent", after-before)
+	if sent.Load() > 0 {
+		t.Errorf("%d messages were sent", sent.Load())
 	}
 }
 
