@@ -19,7 +19,12 @@ func TestClustersWithOneSecretRefuseEachOther(t *testing.T) {
 	lost.stop(t)
 	heir := start(t, "heir", named("bank"), seeds(bank), listen(lost.Addr()))
 	awaitMesh(t, bank, heir)
-	shop.awaitLog(t, "different cluster")
+
+	// A member that has said goodbye is dialled again only if there is a message for it.
+	eventually(t, "shop logs different cluster", func() bool {
+		shop.Send(lost.cfg.Self.Log, []byte("#"))
+		return strings.Contains(shop.logged(), "different cluster")
+	})
 	heir.awaitLog(t, "different cluster")
 	heir.awaitBeats(t, bank, 2)
 	if got := len(shop.Peers()) + len(bank.Peers()) + len(heir.Peers()); got != 3 {
