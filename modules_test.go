@@ -17,7 +17,7 @@ import (
 // unchanged, and knows nothing of what a child process reads. So this looks at
 // every file of the repository, and at the variables that steer the tests.
 func nestedModules(t *testing.T) (tested []string) {
-	for _, name := range strings.Fields("PATH GOFLAGS NBAC_SQL NBAC_NETNS NBAC_MYSQL_BASEDIR") {
+	for name := range strings.FieldsSeq("PATH GOFLAGS NBAC_SQL NBAC_NETNS NBAC_MYSQL_BASEDIR") {
 		os.Getenv(name)
 	}
 	var modules, tests []string

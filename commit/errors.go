@@ -155,12 +155,10 @@ func IsTemporary(err error) bool {
 	if errors.Is(err, ErrInDoubt) {
 		return false
 	}
-	var abort *AbortError
-	if errors.As(err, &abort) {
+	if abort, ok := errors.AsType[*AbortError](err); ok {
 		return abort.Temporary()
 	}
-	var doom *ambient.Doom
-	if errors.As(err, &doom) {
+	if doom, ok := errors.AsType[*ambient.Doom](err); ok {
 		return doom.Temporary()
 	}
 	if ambient.KindOfServerError(err) != "" {

@@ -112,8 +112,7 @@ func route[T any](answer func(*http.Request) (T, error)) http.Handler {
 
 func fail(w http.ResponseWriter, err error) {
 	code := http.StatusServiceUnavailable
-	var r refusal
-	if errors.As(err, &r) {
+	if r, ok := errors.AsType[refusal](err); ok {
 		code = r.code
 	} else if errors.Is(err, context.DeadlineExceeded) {
 		err = fmt.Errorf("the cluster did not answer in time: %w", err)

@@ -169,8 +169,7 @@ func (s server) probe(r *http.Request) (probed, error) {
 	if err := tx.Commit(r.Context()); err != nil {
 		v.Outcome = commit.Pending
 		v.Reason = err.Error()
-		var abort *commit.AbortError
-		if errors.As(err, &abort) {
+		if abort, ok := errors.AsType[*commit.AbortError](err); ok {
 			v.Outcome = commit.Aborted
 			v.Cause = abort.Cause
 			v.Node = abort.Node

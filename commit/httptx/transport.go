@@ -60,8 +60,7 @@ func (t transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	req.Header.Set("Te", "trailers") // A proxy that would drop a trailer drops this too.
 	resp, err := t.base.RoundTrip(req)
 	if err != nil {
-		var untrusted *tls.CertificateVerificationError
-		if errors.As(err, &untrusted) {
+		if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 			_ = commit.Doom(ctx, err) // There is no use in trying again.
 		}
 		return nil, call.Lost(fmt.Errorf("%s: %w", describe(req), err))

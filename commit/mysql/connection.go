@@ -81,8 +81,7 @@ type facts struct {
 func (c *connector) Connect(ctx context.Context) (driver.Conn, error) {
 	era := c.era.Load()
 	conn, err := c.Connector.Connect(ctx)
-	var unknown net.UnknownNetworkError
-	if errors.As(err, &unknown) {
+	if _, ok := errors.AsType[net.UnknownNetworkError](err); ok {
 		return nil, errForm // What the driver took for a network's name may be a password.
 	}
 	if err != nil {

@@ -141,8 +141,7 @@ func provesRollback(err error) bool {
 }
 
 func number(err error) uint16 {
-	var server *gomysql.MySQLError
-	if errors.As(err, &server) {
+	if server, ok := errors.AsType[*gomysql.MySQLError](err); ok {
 		return server.Number
 	}
 	return 0

@@ -39,8 +39,7 @@ func parseDSN(dsn string) (*pgxpool.Config, error) {
 	}
 	cfg, err := pgxpool.ParseConfig(dsn)
 	if err != nil {
-		var parse *pgconn.ParseConfigError
-		if errors.As(err, &parse) {
+		if parse, ok := errors.AsType[*pgconn.ParseConfigError](err); ok {
 			parse.ConnString = ""
 		}
 		return nil, fmt.Errorf("invalid DSN: %w", sqlbranch.Conceal(strings.TrimPrefix(err.Error(), "cannot parse ``: "), dsn))

@@ -4,7 +4,7 @@
 #   docker build -f examples/deploy/Dockerfile -t nbac .
 #   docker build -f examples/deploy/Dockerfile -t shop --target shop .
 
-FROM golang:1.26 AS build
+FROM golang:1.27 AS build
 WORKDIR /src
 COPY go.mod go.sum ./
 RUN go mod download

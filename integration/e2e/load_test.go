@@ -95,7 +95,7 @@ func (o *operation) shards() (touched string) {
 func (l *load) awaitCommits(count int, origins, shards string) {
 	l.t.Helper()
 	since := l.now()
-	for _, origin := range strings.Split(origins, "") {
+	for origin := range strings.SplitSeq(origins, "") {
 		proctest.Eventually(l.t, func() error {
 			l.mu.Lock()
 			defer l.mu.Unlock()

@@ -46,7 +46,7 @@ func (n *network) build() error {
 	if err := n.add(n.hub, "link add hub type bridge", "link set hub up"); err != nil {
 		return err
 	}
-	for _, name := range strings.Split(names, "") {
+	for name := range strings.SplitSeq(names, "") {
 		space := n.hub + "-" + name
 		ip := ipOf(name)
 		err := n.add(space, "link add eth0 type veth peer name to-"+name+" netns "+n.hub,

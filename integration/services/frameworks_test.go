@@ -13,8 +13,10 @@ import (
 	"github.com/gin-gonic/gin"
 	"github.com/go-chi/chi/v5"
 	chimiddleware "github.com/go-chi/chi/v5/middleware"
-	"github.com/labstack/echo/v4"
-	echomiddleware "github.com/labstack/echo/v4/middleware"
+	echo4 "github.com/labstack/echo/v4"
+	echo4middleware "github.com/labstack/echo/v4/middleware"
+	"github.com/labstack/echo/v5"
+	echomiddleware "github.com/labstack/echo/v5/middleware"
 
 	"github.com/nbac/nbac/commit"
 	"github.com/nbac/nbac/commit/httptx"
@@ -66,6 +68,17 @@ var frameworks = map[string]func(middleware, action) http.Handler{
 		return e
 	},
 	"echo, wrapped whole": func(join middleware, do action) http.Handler { return join(echoServing(do)) },
+	"echo 4, as its middleware": func(join middleware, do action) http.Handler {
+		e := echo4Serving(do)
+		e.Use(echo4.WrapMiddleware(join))
+		return e
+	},
+	"echo 4, inside its Gzip": func(join middleware, do action) http.Handler {
+		e := echo4Serving(do)
+		e.Use(echo4middleware.Gzip(), echo4.WrapMiddleware(join))
+		return e
+	},
+	"echo 4, wrapped whole": func(join middleware, do action) http.Handler { return join(echo4Serving(do)) },
 }
 
 func plainHandler(do action) http.HandlerFunc {
@@ -80,11 +93,26 @@ func plainHandler(do action) http.HandlerFunc {
 
 func echoServing(do action) *echo.Echo {
 	e := echo.New()
-	e.POST("/:route", func(c echo.Context) error {
+	e.POST("/:route", func(c *echo.Context) error {
 		status := do(c.Request().Context())
 		switch {
 		case status >= http.StatusBadRequest:
 			return echo.NewHTTPError(status, "no") // Echo writes this only after all its middleware has returned.
+		case status != 0:
+			return c.JSON(status, status)
+		}
+		return nil
+	})
+	return e
+}
+
+func echo4Serving(do action) *echo4.Echo {
+	e := echo4.New()
+	e.POST("/:route", func(c echo4.Context) error {
+		status := do(c.Request().Context())
+		switch {
+		case status >= http.StatusBadRequest:
+			return echo4.NewHTTPError(status, "no")
 		case status != 0:
 			return c.JSON(status, status)
 		}

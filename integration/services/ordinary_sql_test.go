@@ -52,7 +52,7 @@ var withDatabaseSQL = []ordinary{
 		u.seeRows(u.db.QueryContext(u.ctx, u.bind("SELECT id, n, NULL, 1.50, DATE '2020-01-02' FROM items WHERE n > ? ORDER BY n"), 0))
 		u.see(u.db.QueryRowContext(u.ctx, "SELECT id FROM items WHERE n < 0").Scan(new(string)))
 	}},
-	{name: "an array, which needs Go 1.27, and a value that does not fit", only: onPostgres, body: func(u *user) {
+	{name: "an array, and a value that does not fit", only: onPostgres, body: func(u *user) {
 		var numbers []int32
 		u.see(u.db.QueryRowContext(u.ctx, "SELECT ARRAY[1, 2]").Scan(&numbers), numbers)
 		u.see(u.db.QueryRowContext(u.ctx, "SELECT 'text'").Scan(new(int)))

@@ -285,8 +285,8 @@ func borrowed(owner reflect.Type, field reflect.StructField) bool {
 	if owner == node {
 		return false
 	}
-	for i := range node.NumField() {
-		if node.Field(i).Type == field.Type {
+	for own := range node.Fields() {
+		if own.Type == field.Type {
 			return true
 		}
 	}
@@ -301,8 +301,7 @@ func fieldsWithBearing(t reflect.Type) []reflect.StructField {
 		return fields.([]reflect.StructField)
 	}
 	var fields []reflect.StructField
-	for i := range t.NumField() {
-		field := t.Field(i)
+	for field := range t.Fields() {
 		if !slices.Contains(withoutBearing, field.Name) && !borrowed(t, field) {
 			fields = append(fields, field)
 		}

@@ -1,6 +1,9 @@
 package sqltext
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 type tokenKind uint8
 
@@ -25,12 +28,7 @@ func (t token) is(texts ...string) bool {
 	if t.kind != word && t.kind != symbol {
 		return false
 	}
-	for _, text := range texts {
-		if t.text == text {
-			return true
-		}
-	}
-	return false
+	return slices.Contains(texts, t.text)
 }
 
 func (t token) isName() bool { return t.kind == word || t.kind == quoted }
