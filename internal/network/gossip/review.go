@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/nbac/nbac/internal/liveness"
+	"github.com/nbac/nbac/internal/network/contention"
 )
 
 // crowd is a number of members past which whatever costs all of them is done less often.
@@ -147,10 +148,14 @@ func (d *directory) review(now time.Duration) review {
 func (n *Node) keepReviewing() {
 	again := time.NewTimer(0)
 	defer again.Stop()
+	asked := false
 	for {
 		select {
 		case <-n.changed:
 		case <-again.C:
+			if asked {
+				letAnswersIn()
+			}
 		case <-n.ctx.Done():
 			return
 		}
@@ -165,10 +170,20 @@ func (n *Node) keepReviewing() {
 			again.Reset((r.Wake + step - 1).Truncate(step) - n.now())
 		}
 		n.ask(r)
+		asked = len(r.Ask) > 0
 		for _, b := range r.deaths {
 			n.TellDeath(b)
 		}
 		n.tell(r)
+	}
+}
+
+// letAnswersIn comes before a question counts as unanswered. If this node is starved
+// of CPU, the answer may be held up at each step from the socket to the directory.
+func letAnswersIn() {
+	const steps = 4 // The transport reads it, and memberlist decrypts, queues and hands it over.
+	for range steps {
+		contention.Share()
 	}
 }
 

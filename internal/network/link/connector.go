@@ -24,6 +24,7 @@ type connector struct {
 	due           chan struct{} // It says that advance is to be called.
 	beatDue       bool          // Peers that send no heartbeats are owed some.
 	datagramsWork bool          // Gossip last said so.
+	slowDial      bool          // The last advance found a message that has waited for a dial for over a tick.
 	retired       bool          // The node makes no more links.
 	searches      uint64        // It counts the calls and answers that have been sent.
 	dials         []dial        // They are for advance to return.
@@ -68,6 +69,7 @@ func (k *connector) advance(wall time.Time) []dial {
 		}
 	}
 	k.beatDue = false
+	k.slowDial = false
 	for m := range k.view.pending {
 		k.advanceMember(m, now, wall)
 	}
@@ -91,6 +93,9 @@ func (k *connector) advanceMember(m *member, now uint64, wall time.Time) {
 	}
 	if m.cold() && !m.wanted(now) && k.backlogs.hasMessages(p.Log) {
 		m.wantedUntil = now + wantTicks // They were sent before it was a member.
+	}
+	if m.wait.ticks > 1 {
+		k.slowDial = true
 	}
 	dialling := k.reach(m, now, wall)
 	seeking := k.seek(m, now, wall)
@@ -136,8 +141,8 @@ func (k *connector) reach(m *member, now uint64, wall time.Time) bool {
 	}
 	if l == messages {
 		k.clock.rouse(busyTicks)
-		if m.waitingSince == 0 && (m.socket != nil || m.pause > 0) {
-			m.waitingSince = now
+		if !m.wait.begun() && (m.socket != nil || m.pause > 0) {
+			m.wait.lookedAt = now
 		}
 	}
 	return true
@@ -167,7 +172,7 @@ func (k *connector) want(log, ticks uint64) *member {
 	now := k.clock.now()
 	if m.holder.linked() {
 		m.holder.conn.use(ticks)
-	} else if m.cold() && m.waitingSince == 0 || !m.wanted(now) {
+	} else if m.cold() && !m.wait.begun() || !m.wanted(now) {
 		k.view.pending[m] = true
 		k.wake()
 	}

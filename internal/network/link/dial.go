@@ -7,6 +7,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/nbac/nbac/internal/network/contention"
 	"github.com/nbac/nbac/internal/network/relay"
 )
 
@@ -19,9 +20,16 @@ func (n *Node) keepConnecting() {
 	for {
 		select {
 		case <-n.connector.due:
-			n.update(n.connect)
 		case <-n.ctx.Done():
 			return
+		}
+		slow := false
+		n.update(func() {
+			n.connect()
+			slow = n.connector.slowDial
+		})
+		if slow {
+			contention.Share() // It may be this node that holds the dial up.
 		}
 	}
 }

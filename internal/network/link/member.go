@@ -75,14 +75,26 @@ func (c *claim) open() bool { return c.state.Trusted() || c.state == liveness.So
 
 // attempt is the state of the dials to one member.
 type attempt struct {
-	socket       *watchedConn // It is that of the direct dial under way.
-	begun        uint64       // That dial began at this tick.
-	relaying     bool         // A dial through a relay is under way.
-	last         dialResult   // How the last direct dial ended.
-	due, pause   uint64       // They time the next direct dial. The pause grows with each that fails.
-	waitingSince uint64       // A message has waited for a dial since this tick; 0 if none waits.
-	heard        bool         // The member has been heard from since then.
+	socket     *watchedConn // It is that of the direct dial under way.
+	begun      uint64       // That dial began at this tick.
+	relaying   bool         // A dial through a relay is under way.
+	last       dialResult   // How the last direct dial ended.
+	due, pause uint64       // They time the next direct dial. The pause grows with each that fails.
+	wait       wait
 }
+
+// wait is the time for which a message has waited for a dial. It is the zero value while none does.
+type wait struct {
+	// ticks counts those at which the connector has looked at the member. It misses
+	// some while this node is starved of CPU, and those are not held against the member.
+	ticks uint64
+	// lookedAt is the last of them.
+	lookedAt uint64
+	// heard says that the member has been heard from meanwhile.
+	heard bool
+}
+
+func (w wait) begun() bool { return w.lookedAt != 0 }
 
 // dialResult is how a dial has failed.
 type dialResult uint8
@@ -197,12 +209,17 @@ func (m *member) searchRounds(now uint64) int {
 // overdue reports whether a message has waited for a link for as long as a
 // link may be silent. A member that has been heard from gets longer.
 func (m *member) overdue(now uint64) bool {
-	m.heard = m.heard || m.socket != nil && m.socket.heard.Load()
+	w := &m.wait
+	w.heard = w.heard || m.socket != nil && m.socket.heard.Load()
+	if w.begun() && now > w.lookedAt {
+		w.ticks++
+		w.lookedAt = now
+	}
 	patience := uint64(silenceTicks)
-	if m.heard {
+	if w.heard {
 		patience *= 3
 	}
-	return m.waitingSince != 0 && now >= m.waitingSince+patience
+	return w.ticks >= patience
 }
 
 func (m *member) unlink() {

@@ -25,7 +25,7 @@ func (k *connector) seek(m *member, now uint64, wall time.Time) bool {
 		return true
 	}
 	// The member has answered, so it earns a patience that a dead one never does.
-	m.heard = true
+	m.wait.heard = true
 	if m.holder.linked() {
 		m.holder.conn.spare()
 	}

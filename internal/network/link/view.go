@@ -184,10 +184,9 @@ func (v *view) review(m *member, now uint64) {
 		v.report(m, liveness.LinkFailed)
 	}
 	if !m.cold() || !m.wanted(now) {
-		m.waitingSince = 0
-		m.heard = false
+		m.wait = wait{}
 	}
-	if m.cold() && m.waitingSince == 0 && now >= max(m.errandUntil, m.due) {
+	if m.cold() && !m.wait.begun() && now >= max(m.errandUntil, m.due) {
 		m.pause = 0
 		m.last = dialNone
 	}
