@@ -59,6 +59,8 @@ func (c *Call) Lost(cause error) error {
 		return c.call.Fail(ambient.Permanent(lost))
 	case errors.Is(cause, ambient.ErrBadGateway):
 		return c.call.Fail(ambient.TemporaryOf(ambient.KindBadGateway, lost))
+	case errors.Is(cause, ambient.ErrLateError):
+		return c.call.Fail(ambient.TemporaryOf(ambient.KindLateError, lost))
 	}
 	return c.call.Fail(ambient.TemporaryOf(ambient.KindLostAnswer, lost))
 }

@@ -146,11 +146,14 @@ func (a *answer) acknowledge(header, note string) error {
 	said, _ := strconv.Atoi(status)
 	got := a.resp.StatusCode
 	refusedFurtherOut := got < http.StatusInternalServerError
+	failedFurtherOut := got == http.StatusInternalServerError // Any higher status is most likely a proxy's.
 	switch {
 	case said >= http.StatusBadRequest, got < http.StatusBadRequest:
 		return nil
-	case refusedFurtherOut && said == noStatusNoChange:
+	case (refusedFurtherOut || failedFurtherOut) && said == noStatusNoChange:
 		return nil
+	case failedFurtherOut && said == noStatus:
+		return a.call.Lost(fmt.Errorf("the handler of %s did work and wrote nothing, and %w", a.to, ambient.ErrLateError))
 	case refusedFurtherOut && said == noStatus:
 		_ = commit.Doom(a.ctx, fmt.Errorf("the handler of %s did work, and code around it then answered %s", a.to, a.resp.Status))
 		return nil

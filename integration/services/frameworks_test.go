@@ -156,7 +156,10 @@ func (k conduct) action(c *fleet.Case, r *fleet.Replica) action {
 func TestFrameworks(t *testing.T) {
 	cases := make(fleet.Cases)
 	for name, serve := range frameworks {
-		for _, k := range []conduct{{true, 0}, {true, 201}, {true, 409}, {true, 500}, {false, 200}, {false, 404}} {
+		for _, k := range []conduct{{true, 0}, {true, 201}, {true, 409}, {true, 500}, {false, 200}, {false, 404}, {false, 500}} {
+			if name == "echo, inside its Gzip" && k == (conduct{true, 500}) {
+				continue // It fails with the cause instead: see TestMiddlewareAroundAHandler.
+			}
 			cases[fmt.Sprintf("%s %+v", name, k)] = func(c *fleet.Case) {
 				sqltest.Exec(c, c.Stock.DB.DB, c.SQL("INSERT INTO items (id) VALUES ('row')"))
 				plain := c.Mount(c.Stock, func(r *fleet.Replica) http.Handler { return serve(noMiddleware, k.action(c, r)) })
@@ -207,6 +210,21 @@ func TestMiddlewareAroundAHandler(t *testing.T) {
 				return httptx.Handler(r.Node, engine)
 			})
 			c.Doomed(c.Run(route.Try), "answered 500")
+		},
+		"a 500 that is written past the wrapper gets one more try, as it may be a proxy's": func(c *fleet.Case) {
+			route := c.Mount(c.Stock, func(r *fleet.Replica) http.Handler {
+				return frameworks["echo, inside its Gzip"](httptx.Middleware(r.Node), func(ctx context.Context) int {
+					_ = c.Put(ctx, r, "stock")
+					return http.StatusInternalServerError
+				})
+			})
+			err := c.Run(route.Try)
+			sqltest.ExpectError(c, err, "code around it then answered 500")
+			if c.Tries != 2 || commit.IsTemporary(err) {
+				c.Errorf("got %v after %d tries, want a permanent abort at the second", err, c.Tries)
+			}
+			c.Holds(c.Orders, "")
+			c.Holds(c.Stock, "")
 		},
 		"a call with gin's context joins too": func(c *fleet.Case) {
 			inner := c.Do(c.Stock, c.Put)

@@ -29,6 +29,7 @@ const (
 	KindOverloaded    Kind = "overloaded"    // It was turned away, with too little time left. Run does not try again.
 	KindLostAnswer    Kind = "lost-answer"   // The answer to a call did not arrive whole.
 	KindBadGateway    Kind = "bad-gateway"   // A proxy answered 502 in place of the service.
+	KindLateError     Kind = "late-error"    // A handler wrote nothing, and a proxy or code around it answered 500.
 	KindLongReport    Kind = "long-report"   // A report is longer than a stock proxy allows.
 	KindReplica       Kind = "replica"       // A call could not be brought to the replica that holds the work.
 	KindDraining      Kind = "draining"      // A called service is stopping.
@@ -39,7 +40,7 @@ const (
 // Kinds lists them all.
 var Kinds = []Kind{
 	KindDeadlock, KindSerialization, KindLockTimeout, KindDatabase, KindPool, KindOverloaded, KindLostAnswer,
-	KindBadGateway, KindLongReport, KindReplica, KindDraining, KindOwnLock, KindUnavailable,
+	KindBadGateway, KindLateError, KindLongReport, KindReplica, KindDraining, KindOwnLock, KindUnavailable,
 }
 
 // Label returns the doom's kind, or KindUnavailable if this release does not know
@@ -113,6 +114,10 @@ func KindOfServerError(err error) Kind {
 
 // ErrBadGateway is matched by the cause of a lost answer if a proxy gave 502 in its place.
 var ErrBadGateway = errors.New("502 Bad Gateway")
+
+// ErrLateError is matched by the cause of a lost answer if its handler did work and
+// wrote nothing, and the status is 500. Only another try can show whose that was.
+var ErrLateError = errors.New("a proxy or code around it then answered 500 Internal Server Error")
 
 // ErrEnded is the answer to work that comes after its transaction.
 var ErrEnded = errors.New("commit: the transaction of this context has ended")

@@ -54,7 +54,7 @@ func (t *Tries) Judge(d *Doom) *Doom {
 		// The proxy passed the short report, and refused the long one before and after it.
 		return Permanent(fmt.Errorf("a proxy answers 502 to a response whose headers are too long for it, and %s: "+
 			"give the proxy more room, as with nginx's proxy_buffer_size", t.longReport.Text))
-	case d.Kind == KindOwnLock && t.lastKind == KindOwnLock:
+	case d.Kind == t.lastKind && (d.Kind == KindOwnLock || d.Kind == KindLateError):
 		return Permanent(fmt.Errorf("two tries running failed alike: %s", d.Text))
 	}
 	return d
