@@ -212,8 +212,12 @@ func (w *world) canReport(m protocol.Member) bool {
 	return w.holder(m.Log) != nil || m.Stateless() && w.anyAdopter()
 }
 
+// anyAdopter leaves out a host that is removing its database, since it no longer offers
+// to adopt. A removal outlasts the faults only if a blocked transaction holds it up.
 func (w *world) anyAdopter() bool {
-	return slices.ContainsFunc(w.hosts, func(h *host) bool { return h.boot != nil && !h.bare })
+	return slices.ContainsFunc(w.hosts, func(h *host) bool {
+		return h.boot != nil && !h.bare && h.resources[1].presence == present
+	})
 }
 
 // diskless reports whether no disk is left to hold an eviction or a release, and so bring it into force.
