@@ -186,17 +186,35 @@ func (s *search) run() {
 		s.states[0][node] = s.local(node, nil)
 	}
 	seen := map[state]bool{s.states[0]: true}
+	found := func(next state) {
+		if !seen[next] {
+			seen[next] = true
+			s.states = append(s.states, next)
+		}
+	}
 	for ; s.at < len(s.states); s.at++ {
 		now := s.states[s.at]
 		s.check(now)
+		merged := s.withoutBystanders(now)
+		if merged != now {
+			found(merged)
+			continue
+		}
 		for node := range s.nodes {
-			s.explore(now, node, func(next state) {
-				if !seen[next] {
-					seen[next], s.states = true, append(s.states, next)
-				}
-			})
+			s.explore(now, node, found)
 		}
 	}
+}
+
+// withoutBystanders puts the deciders that "origin-dies" has stopped back in their first
+// state. Nothing hears them any more, so the states that differ only in them count as one.
+func (s *search) withoutBystanders(now state) state {
+	for node := 1; node < s.deciders; node++ {
+		if s.outOfTurn(now, node) {
+			now[node] = s.states[0][node]
+		}
+	}
+	return now
 }
 
 // explore runs one node, every way it can go, up to its next step that others
@@ -225,6 +243,9 @@ func (s *search) explore(now state, node int, found func(state)) {
 // moves lists what can happen next at a node.
 func (s *search) moves(now state, node int, move func(input)) {
 	l := now[node]
+	if s.outOfTurn(now, node) {
+		return
+	}
 	if l.dirty {
 		move(input{kind: syncDisk})
 	}
@@ -267,6 +288,20 @@ func (s *search) moves(now state, node int, move func(input)) {
 			move(input{suspect, other})
 		}
 	}
+}
+
+// outOfTurn reports whether "origin-dies" keeps a node still. The sibling waits for the
+// decision, before which it would hear nothing. The other deciders stop at the decision,
+// and what they could do later is searched in the layout with no sibling.
+func (s *search) outOfTurn(now state, node int) bool {
+	switch {
+	case !s.originDies || s.sibling < 0:
+		return false
+	case node == s.sibling:
+		return !now[0].decided
+	}
+	otherDecider := node > 0 && node < s.deciders
+	return otherDecider && now[0].decided
 }
 
 // needless reports whether "origin-dies" leaves a delivery out.

@@ -179,7 +179,7 @@ var headStarts = map[string]int{
 
 // searched are the flaws that the exhaustive search has to find too.
 var searched = map[string]struct{ layout, caught string }{
-	"rule 16: the descriptor undoes a stub's promise":   {"abcD:D:D:reserved:no-restart:origin-dies", "agreement"},
+	"rule 16: the descriptor undoes a stub's promise":   {"abcDE:D:D:reserved:no-restart:origin-dies", "agreement"},
 	"rule 5: round 0 after a promise":                   {"abc:a:ab", "agreement"},
 	"one-write: none for maybe":                         {"abc:a:ab:one-write", "agreement"},
 	"rule 10: a decider answers before its disk":        {"abcD:D:D", "enlisting"},
