@@ -24,7 +24,8 @@ type bootCache struct {
 // meet follows what the network says of a member. With any change, messages
 // may have been lost, and the definitions in them.
 func (s *descriptorCaches) meet(p mesh.Peer) {
-	if g := s.of[p.Log]; g.member == p.Identity && g.DescriptorCache != nil {
+	g := s.of[p.Log]
+	if g.member == p.Identity && g.DescriptorCache != nil {
 		g.Resend()
 		return
 	}

@@ -68,6 +68,7 @@ func TestAnAddedResourceAdoptsALostReplicasBranch(t *testing.T) {
 }
 
 func TestAnywhereIsRightAmongHundredsOfResources(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	const each = 500
 	c := witnesses(t)

@@ -86,6 +86,7 @@ func TestReadyFollowsTheMajority(t *testing.T) {
 }
 
 func TestRollingRestartUnderLoad(t *testing.T) {
+	slow(t)
 	for _, names := range []string{"abw", "abcw"} {
 		t.Run(names, func(t *testing.T) {
 			t.Parallel()

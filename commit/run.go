@@ -162,7 +162,10 @@ func (r *run) try(ctx context.Context, tx *Tx, number int) tryResult {
 			tx.abortFor(ctx, part.Doomed())
 		}
 	}()
-	err := r.node.call(inside, part, tx, r.f)
+	err := r.node.call(inside, part, tx, func(inside context.Context, lent *Tx) error {
+		defer ambient.NoteRun(ctx)()
+		return r.f(inside, lent)
+	})
 	returned = true
 
 	doom := cmp.Or(part.Doomed(), r.plantedFault(number))

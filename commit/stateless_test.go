@@ -177,6 +177,7 @@ func TestWaitReturnsOnceAnAdopterHasApplied(t *testing.T) {
 }
 
 func TestTwoDatabasesUnderOneNameSplitNothing(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, right, wrong := start(t, "wxy", func(cfg *commit.Config) { cfg.Resources, cfg.Retention = nil, time.Microsecond }), newDatabase(), newDatabase()
 	o1, s1 := c.addReplica("o1", "orders", newDatabase()), c.addReplica("s1", "stock", right)

@@ -163,6 +163,7 @@ func TestSweepAsksTheClusterAboutALostLog(t *testing.T) {
 }
 
 func TestHolderReleasesWorkThatNoBranchWillClaim(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	c, d := startWithDatabase(t, func(cfg *commit.Config) {
 		if cfg.Name == "b" {

@@ -155,6 +155,9 @@ func TestAStatelessSubjectMustBeAdoptableAndShared(t *testing.T) {
 }
 
 func TestStatelessMembersAreLostAndAdopted(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it takes seconds")
+	}
 	t.Parallel()
 	for name, lose := range map[string]func(*integration.Cluster){
 		"crashed":   func(c *integration.Cluster) { c.Crash("stuck") },

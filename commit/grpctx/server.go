@@ -83,7 +83,7 @@ func (s *server) intercept(ctx context.Context, req any, info *grpc.UnaryServerI
 			return next(ctx, req)
 		}
 		if s.isOptional(method) {
-			return next(commit.Detach(ctx), req)
+			return next(ambient.LetIn(ctx), req)
 		}
 		return nil, status.Error(codes.FailedPrecondition, "the call bears no transaction: it has no "+ticketKey+" metadata")
 	}

@@ -100,7 +100,7 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	case h.optional:
 		// A cache must not give this answer to a request in a transaction.
 		w.Header().Add("Vary", ticketHeader)
-		h.next.ServeHTTP(w, r.WithContext(commit.Detach(r.Context())))
+		h.next.ServeHTTP(w, r.WithContext(ambient.LetIn(r.Context())))
 	default:
 		refuse(w, http.StatusBadRequest, "the request bears no transaction: it has no "+ticketHeader+" header")
 	}

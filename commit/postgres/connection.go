@@ -41,8 +41,9 @@ func factsOf(conn *pgconn.PgConn) *facts {
 }
 
 func greet(ctx context.Context, conn *pgx.Conn) (*facts, error) {
-	if f := factsOf(conn.PgConn()); f != nil {
-		return f, nil
+	known := factsOf(conn.PgConn())
+	if known != nil {
+		return known, nil
 	}
 	var catalog bool
 	var pid, idleMillis int64

@@ -138,7 +138,8 @@ func (b *bench) scale() error {
 	time.Sleep(5 * b.length) // its links slow their heartbeats
 	before, ok := cpuTime()
 	time.Sleep(5 * b.length)
-	if after, _ := cpuTime(); ok {
+	after, _ := cpuTime()
+	if ok {
 		b.note(fmt.Sprint("an idle node of ", b.wide, ": share of a core"), 100*float64(after-before)/float64(5*b.length)/float64(b.wide), "%")
 	}
 	return nil

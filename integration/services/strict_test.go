@@ -3,13 +3,16 @@ package services_test
 import (
 	"context"
 	"database/sql"
+	"net/http"
+	"net/http/httptest"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+	"gorm.io/gorm"
 
 	"github.com/nbac/nbac/commit"
+	"github.com/nbac/nbac/commit/httptx"
 	"github.com/nbac/nbac/internal/testkit/sqltest"
-	"gorm.io/gorm"
 )
 
 // Each of these makes one write, with the context that its user has.
@@ -103,4 +106,36 @@ func TestStrict(t *testing.T) {
 		sqltest.Must(t, with(bounded(t), readInEveryWay))
 		expectStored(t, "")
 	})
+}
+
+// A request that Optional lets in may write by itself, but its context must not stand
+// in for that of a transaction which its handler begins.
+func TestStrictBehindOptional(t *testing.T) {
+	sqltest.Need(t, sqltest.Postgres)
+	b := newBench(t, sqltest.Postgres, true)
+	put := func(ctx context.Context, id string) error {
+		_, err := b.library.db.ExecContext(ctx, b.library.bind(insertItem), id)
+		return err
+	}
+	for name, serve := range frameworks {
+		t.Run(name, func(t *testing.T) {
+			handler := serve(httptx.Middleware(b.node, httptx.Optional()), func(request context.Context) int {
+				sqltest.Must(t, put(request, "before"))
+				err := b.node.Run(request, func(ctx context.Context, _ *commit.Tx) error {
+					sqltest.Must(t, put(ctx, "inside"))
+					sqltest.Must(t, put(commit.Detach(request), "detached"))
+					return put(request, "stray")
+				})
+				sqltest.ExpectError(t, err, "the context that Run gives its function")
+				sqltest.Must(t, put(request, "later"))
+				return http.StatusOK
+			})
+			handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/route", nil))
+			const want = "items:before=0 items:detached=0 items:later=0"
+			got := b.takeStored(t)
+			if got != want {
+				t.Errorf("the tables hold %q, want %q", got, want)
+			}
+		})
+	}
 }

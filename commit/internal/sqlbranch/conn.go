@@ -53,7 +53,8 @@ type Branched interface {
 
 // ErrLostContext is how Options.Strict refuses a write.
 var ErrLostContext = errors.New("commit: Options.Strict refuses a write whose context carries no transaction: " +
-	"pass on the context of Run or of the request, or use commit.Detach(ctx) if the write is meant to commit by itself")
+	"pass on the context that Run gives its function, or that of a request in a transaction, " +
+	"or use commit.Detach(ctx) if the write is meant to commit by itself")
 
 // ErrEnding refuses a statement that the server would obey by committing this
 // database's share alone.
