@@ -37,6 +37,7 @@ type retryQueue struct {
 	timer   *time.Timer
 }
 
+// pausedJob is a job that has failed, with the end of its pause on the loop's clock.
 type pausedJob struct {
 	*job
 	until time.Duration

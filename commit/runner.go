@@ -127,6 +127,7 @@ func (r *runner) recover(c protocol.Call) {
 	}
 }
 
+// method is Prepare, Commit or Abort, as a method expression of Resource.
 type method func(Resource, context.Context, Branch) error
 
 func (r *runner) call(ctx context.Context, c *protocol.Call, name string, m method) error {

@@ -18,6 +18,7 @@ func Slog(l *slog.Logger) hclog.Logger {
 	return logger
 }
 
+// slogSink passes each entry of an hclog.Logger on to package slog.
 type slogSink struct{ to *slog.Logger }
 
 var slogLevels = map[hclog.Level]slog.Level{

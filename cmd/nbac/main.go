@@ -24,6 +24,7 @@ type command struct {
 	setup func(t *tool, flags *flag.FlagSet) action
 }
 
+// action runs a command, once its flags have been parsed.
 type action func(ctx context.Context, args []string) error
 
 var commands = []command{

@@ -31,6 +31,7 @@ the ID it takes a branch's key, as its database lists it.`,
 	},
 }
 
+// resolver carries out the resolve command, and holds what its flags say.
 type resolver struct {
 	tool    *tool
 	consent *consent
@@ -43,6 +44,7 @@ type evidence struct {
 	Orphans []orphan `json:"orphans"` // the transaction's, from the node's status
 }
 
+// orphan is an orphaned branch together with the resource that holds it.
 type orphan struct {
 	Resource string `json:"resource"`
 	commit.Orphan
@@ -69,6 +71,7 @@ func (e *evidence) findOrphans(ctx context.Context, c *client, id commit.ID) err
 	return err
 }
 
+// resolution is what the resolve command prints as JSON.
 type resolution struct {
 	outcome
 	Forced   bool     `json:"forced"` // by this run

@@ -63,6 +63,7 @@ Renewed TLS files are taken up by themselves, with the next connection.`,
 	},
 }
 
+// witness carries out the witness command, and holds what its flags say.
 type witness struct {
 	config        commit.Config
 	secret, token *source

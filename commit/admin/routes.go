@@ -9,8 +9,10 @@ import (
 	"github.com/nbac/nbac/commit"
 )
 
+// server answers the JSON routes for one node.
 type server struct{ node *commit.Node }
 
+// readiness says in JSON whether the node is ready, and why not.
 type readiness struct {
 	Ready    bool   `json:"ready"`
 	NotReady string `json:"not_ready"` // why
@@ -20,6 +22,7 @@ func (s server) ready(*http.Request) (readiness, error) {
 	return readiness{Ready: true}, s.node.Ready()
 }
 
+// status is the answer to a request for the node's status.
 type status struct {
 	readiness
 	commit.Status
@@ -84,6 +87,7 @@ func (s server) inspect(r *http.Request) (commit.Evidence, error) {
 	return e, err
 }
 
+// outcome is the answer to a question about one transaction.
 type outcome struct {
 	ID      commit.ID      `json:"id"`
 	Outcome commit.Outcome `json:"outcome"`
@@ -117,6 +121,7 @@ func (s server) force(r *http.Request) (outcome, error) {
 	return outcome{id, order.Outcome}, conflict(s.node.Force(r.Context(), id, order.Outcome, order.Reason))
 }
 
+// member is the body of a request that names a member.
 type member struct {
 	Name string `json:"name"`
 }

@@ -63,6 +63,7 @@ func invoke(ctx context.Context, method string, req, reply any, conn *grpc.Clien
 // carriedKey holds the call that an interceptor further out has begun.
 type carriedKey struct{}
 
+// carried tells one call from any other that is made with the same context.
 type carried struct {
 	ticket string
 	conn   *grpc.ClientConn

@@ -65,6 +65,7 @@ func UnaryServerInterceptor(node *commit.Node, options ...Option) grpc.UnaryServ
 	return s.intercept
 }
 
+// server is what UnaryServerInterceptor makes of its options. It does not change afterwards.
 type server struct {
 	node      *commit.Node
 	optional  []string

@@ -67,6 +67,8 @@ func Middleware(node *commit.Node, options ...Option) func(http.Handler) http.Ha
 	}
 }
 
+// handler joins each request to its transaction, and then calls the next handler. Its fields
+// hold the options, and do not change once it serves.
 type handler struct {
 	node      *commit.Node
 	next      http.Handler

@@ -173,16 +173,16 @@ func TestACallReachesTheRightServer(t *testing.T) {
 
 			holder := c.Stock.Replicas[0].Server
 			holder.Close()
-			heir := httptest.NewUnstartedServer(http.HandlerFunc(func(_ Writer, req *Request) {
+			successor := httptest.NewUnstartedServer(http.HandlerFunc(func(_ Writer, req *Request) {
 				c.Errorf("the address's new owner got a request with %q", req.Header.Get("Authorization"))
 			}))
-			c.Must(heir.Listener.Close())
+			c.Must(successor.Listener.Close())
 			proctest.Eventually(c, func() (err error) {
-				heir.Listener, err = net.Listen("tcp", holder.Listener.Addr().String())
+				successor.Listener, err = net.Listen("tcp", holder.Listener.Addr().String())
 				return err
 			})
-			heir.Start()
-			defer heir.Close()
+			successor.Start()
+			defer successor.Close()
 
 			req, err := http.NewRequestWithContext(c.Ctx, http.MethodPost, c.Stock.Replicas[1].Server.URL+route.Path, nil)
 			c.Must(err)

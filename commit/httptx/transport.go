@@ -31,6 +31,7 @@ func Transport(base http.RoundTripper) http.RoundTripper {
 	return transport{base}
 }
 
+// transport puts a ticket on each request in a transaction, and checks the answer's acknowledgement.
 type transport struct{ base http.RoundTripper }
 
 func (t transport) CloseIdleConnections() {

@@ -62,6 +62,7 @@ type Resource struct {
 	db, sql  *sql.DB
 }
 
+// face lets Resource embed the methods that both dialects share, with no exported field.
 type face = sqlbranch.Face
 
 // levels are the isolation levels that the servers have.

@@ -30,6 +30,7 @@ type watchedCopy struct {
 	complete bool // The source has said that it has no more rows.
 }
 
+// copyKey finds the copy that an earlier try made into the same table.
 type copyKey struct {
 	db    *database
 	table string

@@ -72,6 +72,7 @@ type Resource struct {
 	pgx      *DB
 }
 
+// face lets Resource embed the methods that both dialects share, with no exported field.
 type face = sqlbranch.Face
 
 // Open is [New] with a pool of its own, made from a DSN or a URL in the form of

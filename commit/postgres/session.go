@@ -26,6 +26,7 @@ type locals struct {
 	lost bool
 }
 
+// setting is one of the server's settings, with a value to put back.
 type setting struct {
 	name  string
 	value *string // It is nil for a setting of the user's own that did not exist.

@@ -45,6 +45,7 @@ func New(provider trace.TracerProvider) commit.Tracer {
 	return tracer{provider.Tracer("github.com/nbac/nbac/commit/tracing")}
 }
 
+// tracer makes an OpenTelemetry span for each event that a node reports.
 type tracer struct{ spans trace.Tracer }
 
 var _ commit.RunTracer = tracer{}

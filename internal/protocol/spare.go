@@ -41,6 +41,7 @@ type spareTimer struct {
 	running []timedTx
 }
 
+// timedTx is a transaction that the spareTimer is timing, with when it was submitted.
 type timedTx struct {
 	id    ID
 	began time.Duration

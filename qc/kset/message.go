@@ -6,6 +6,7 @@ import (
 	"github.com/nbac/nbac/psi"
 )
 
+// kind tells the algorithm's messages apart.
 type kind uint8
 
 const (

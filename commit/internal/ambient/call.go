@@ -140,7 +140,7 @@ func (c *Call) Answered(signed string) bool {
 	}
 	if !r.Work.empty() {
 		p.wrote = p.wrote || !r.OnlyRead
-		if r.Version < 2 && p.terms.Isolation != sql.LevelDefault {
+		if !isUpgraded(r.Version) && p.terms.Isolation != sql.LevelDefault {
 			p.note(Permanent(fmt.Errorf("a called service ignored WithIsolation(%v): upgrade it first", p.terms.Isolation)))
 		}
 	}

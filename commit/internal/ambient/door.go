@@ -124,6 +124,7 @@ func (l *doorList) serves(e Entrance) {
 	}
 }
 
+// entranceKey holds an Entrance in a context.
 type entranceKey struct{}
 
 // WithEntrance returns a context that tells Join which handler calls it.

@@ -37,7 +37,7 @@ func (h *Host) Join(ctx context.Context, signed, transport, addr string) (*Part,
 	s := &share{
 		host: h, tx: t.Tx, terms: t.terms(), call: t.Call, callers: t.Callers, callerVersion: t.Version,
 		door: door{transport, t.Target, addr}, homes: homes{At: t.Homes}, measure: t.Measure,
-		callerHolds: t.Holding || t.Version < 2 && len(t.Homes) > 0,
+		callerHolds: t.Holding || !isUpgraded(t.Version) && len(t.Homes) > 0,
 	}
 	if t.Left > 0 {
 		s.callerDeadline = time.Now().Add(time.Duration(t.Left) * time.Millisecond)
@@ -134,7 +134,7 @@ func (p *Part) SetPeer(peer *Peer) { p.peer = peer }
 func (p *Part) Peer() *Peer { return p.peer }
 
 // CallerIsUpgraded reports whether the part's caller speaks this version.
-func (p *Part) CallerIsUpgraded() bool { return p.callerVersion >= version }
+func (p *Part) CallerIsUpgraded() bool { return isUpgraded(p.callerVersion) }
 
 const (
 	// shortReport is the longest report that is not worth deflating.

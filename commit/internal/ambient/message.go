@@ -10,6 +10,9 @@ import (
 // pass them on.
 const version = 2
 
+// isUpgraded reports whether a ticket or a report of some version has all that version 2 added.
+func isUpgraded(theirs int) bool { return theirs >= 2 }
+
 // ticket goes with a request.
 type ticket struct {
 	Tx        string          `json:"tx"`

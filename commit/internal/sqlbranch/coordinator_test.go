@@ -136,7 +136,7 @@ func killCoordinator(t *testing.T, db *sqltest.Database, p plan, moved int) {
 	// Any node that is later given the dead service's database sees to its side.
 	resource := spec{dsn: own.DSN}.alone(t)
 	node, err := commit.Open(commit.Config{
-		Name: "heir", Dir: t.TempDir(), Listen: "127.0.0.1:0", Peers: []string{p.Peer}, Secret: p.Secret,
+		Name: "successor", Dir: t.TempDir(), Listen: "127.0.0.1:0", Peers: []string{p.Peer}, Secret: p.Secret,
 		SweepInterval: 100 * time.Millisecond, Resources: map[string]commit.Resource{"db": resource}, Logger: hclog.NewNullLogger(),
 	})
 	must(t, err)

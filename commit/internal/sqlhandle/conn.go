@@ -162,6 +162,7 @@ func (c *Conn) BeginTx(ctx context.Context, o driver.TxOptions) (driver.Tx, erro
 	return scope{c, ctx}, nil
 }
 
+// plainTx is a sql.Tx outside any transaction of the library's. It is the real driver's own.
 type plainTx struct {
 	conn *Conn
 	tx   driver.Tx
@@ -177,6 +178,7 @@ func (t plainTx) Rollback() error {
 	return t.tx.Rollback()
 }
 
+// scope is a sql.Tx inside a transaction, where it is a savepoint of the branch.
 type scope struct {
 	conn *Conn
 	ctx  context.Context

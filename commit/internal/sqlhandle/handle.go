@@ -58,6 +58,7 @@ func Open(b Backend) *sql.DB {
 	return db
 }
 
+// connector makes the handle's connections, none of which is a real one until it is used.
 type connector struct{ backend *Backend }
 
 func (c connector) Connect(ctx context.Context) (driver.Conn, error) {

@@ -24,6 +24,7 @@ type stateKey struct {
 	name string
 }
 
+// state says in which session something is kept.
 type state struct {
 	place place
 	count int // Locks are counted, since their keys are not known.

@@ -27,6 +27,7 @@ type rows struct {
 	columns  []column
 }
 
+// column is a copy of what the real driver says of one column.
 type column struct {
 	scanType                        reflect.Type
 	typeName                        string

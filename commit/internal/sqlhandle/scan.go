@@ -15,6 +15,7 @@ func (r *rows) forUser() driver.Rows {
 	return scanningRows{r, scanner}
 }
 
+// scanningRows passes on the real driver's own way of scanning columns.
 type scanningRows struct {
 	*rows
 	scanner driver.RowsColumnScanner

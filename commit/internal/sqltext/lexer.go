@@ -5,6 +5,7 @@ import (
 	"strings"
 )
 
+// tokenKind tells words, strings and the like apart.
 type tokenKind uint8
 
 const (
@@ -17,6 +18,7 @@ const (
 	symbol                       // Any other single byte.
 )
 
+// token is one piece of a statement, with its place in the text.
 type token struct {
 	kind       tokenKind
 	text       string // A word is in lower case, and quotes are taken off.

@@ -142,6 +142,7 @@ func (t *transport) open(raw net.Conn, dialled bool) (net.Conn, error) {
 	return s, nil
 }
 
+// stream is one of memberlist's TCP connections, past its greeting.
 type stream struct {
 	net.Conn
 	raw     net.Conn

@@ -110,9 +110,12 @@ func (k *connector) advanceMember(m *member, now uint64, wall time.Time) {
 
 // awaitsLinks reports whether messages wait for a link that is being made to a trusted member.
 func (k *connector) awaitsLinks() bool {
+	if k.retired {
+		return false
+	}
 	for log := range k.backlogs.byLog {
 		m := k.view.held(log)
-		if m != nil && m.cold() && !k.retired && k.backlogs.hasMessages(log) {
+		if m != nil && m.cold() && k.backlogs.hasMessages(log) {
 			return true
 		}
 	}

@@ -16,6 +16,7 @@ type dialCheck struct {
 	cause error // It is the last peer's reason, in the state undialable.
 }
 
+// dialCheckState says what a node has learned of whether its peers can dial it.
 type dialCheckState uint8
 
 const (

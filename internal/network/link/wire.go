@@ -208,6 +208,7 @@ type verdict struct {
 	reason string
 }
 
+// ruling is one end's answer to the other's hello.
 type ruling byte
 
 const (
@@ -231,6 +232,7 @@ func decodeVerdict(body []byte) (verdict, error) {
 	return verdict{ruling(body[0]), string(body[1:])}, nil
 }
 
+// heartbeat is the frame by which one end of a link shows that it is alive.
 type heartbeat struct {
 	counter, synced uint64
 	leaving         bool

@@ -17,18 +17,18 @@ func TestClustersWithOneSecretRefuseEachOther(t *testing.T) {
 	bank := start(t, "bank", named("bank"))
 	awaitMesh(t, shop, lost)
 	lost.stop(t)
-	heir := start(t, "heir", named("bank"), seeds(bank), listen(lost.Addr()))
-	awaitMesh(t, bank, heir)
+	successor := start(t, "successor", named("bank"), seeds(bank), listen(lost.Addr()))
+	awaitMesh(t, bank, successor)
 
 	// A member that has said goodbye is dialled again only if there is a message for it.
 	eventually(t, "shop logs different cluster", func() bool {
 		shop.Send(lost.cfg.Self.Log, []byte("#"))
 		return strings.Contains(shop.logged(), "different cluster")
 	})
-	heir.awaitLog(t, "different cluster")
-	heir.awaitBeats(t, bank, 2)
-	if got := len(shop.Peers()) + len(bank.Peers()) + len(heir.Peers()); got != 3 {
-		t.Errorf("the peers are %+v, %+v and %+v", shop.Peers(), bank.Peers(), heir.Peers())
+	successor.awaitLog(t, "different cluster")
+	successor.awaitBeats(t, bank, 2)
+	if got := len(shop.Peers()) + len(bank.Peers()) + len(successor.Peers()); got != 3 {
+		t.Errorf("the peers are %+v, %+v and %+v", shop.Peers(), bank.Peers(), successor.Peers())
 	}
 	awaitMesh(t, shop, start(t, "unnamed", seeds(shop)))
 }

@@ -74,6 +74,7 @@ type Finder struct {
 	own, others throttle.Budget // They ration the calls that are begun, and those that are passed on.
 }
 
+// callID tells one call from every other, so that a copy of it is recognised.
 type callID struct {
 	sender string
 	seq    uint64

@@ -45,7 +45,7 @@ func TestAKeptOutcomeGoesWithTheLastRelease(t *testing.T) {
 	}
 }
 
-func TestAnHeirKeepsBothItsOwnAndWhatItInherits(t *testing.T) {
+func TestAMemberKeepsBothItsOwnOutcomesAndThoseHandedToIt(t *testing.T) {
 	var leaver, recipient Archive
 	leaver.Retain(Usual, one, committed, 0)
 	leaver.Retain(Adopted, txn.ID{Boot: 8, Seq: 1}, committed, 0)

@@ -16,6 +16,7 @@ const (
 	maxPages  = 1 << 16 // 16 MiB; past this the oldest page goes early
 )
 
+// page holds the outcomes of consecutive IDs, which expire together.
 type page struct {
 	first   txn.ID
 	cells   []byte // one byte stands for a page that is the same throughout

@@ -141,7 +141,7 @@ func TestOffersOfWireVersion2(t *testing.T) {
 	}
 }
 
-func TestAReplicaIsTheWardOfItsFirstAdopter(t *testing.T) {
+func TestAReplicaIsWatchedByItsFirstAdopter(t *testing.T) {
 	below, above, far := replica('a'-1), replica('a'+1), replica(1001)
 	for want, r := range map[uint64]*Roster{
 		below.Log: of(above, below, far),
