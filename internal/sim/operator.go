@@ -66,7 +66,7 @@ func (w *world) noteHandover(b *boot) {
 		return
 	}
 	last := !slices.ContainsFunc(b.core.Status().Peers(), func(p protocol.Peer) bool { return !p.Stateless() && (!p.Leaving || p.Suspected && !p.Left) })
-	if last {
+	if last || w.handedOnToTheLost(b) {
 		w.lastLoss = w.now
 	}
 	w.drainedAt[b.self.Log] = w.now
@@ -78,6 +78,23 @@ func (w *world) noteHandover(b *boot) {
 			tx.stayedWith = append(tx.stayedWith, b.self)
 		}
 	}
+}
+
+// handedOnToTheLost reports whether every member that took b's outcomes has lost its
+// log since, too lately for b to have heard. That is no different from a loss just after the drain.
+func (w *world) handedOnToTheLost(b *boot) bool {
+	took := false
+	for _, p := range b.core.Status().Peers() {
+		if p.Stateless() || p.Leaving || p.Suspected {
+			continue
+		}
+		h := w.hosts[hostOf(p.Log)]
+		if !h.gone && h.disk.self.Log == p.Log {
+			return false
+		}
+		took = true
+	}
+	return took
 }
 
 // retire throws away the log of a member that has drained.
