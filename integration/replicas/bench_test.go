@@ -16,14 +16,15 @@ import (
 
 // BenchmarkLocks loses an origin and all its participants together, and times
 // from just before the fault until a waiting statement has their rows. Prepared
-// branches are both undecided and committed. The servers' syncs are on.
+// branches are both undecided and committed. The servers' syncs are on. The case
+// "awaited" is SIGSTOP, after which a sibling's transaction waits for one of the rows too.
 func BenchmarkLocks(b *testing.B) {
 	isolated := isolate()
 	var servers []*sqltest.Server
 	for _, k := range installed(b) {
 		servers = append(servers, sqltest.Start(b, k))
 	}
-	for _, fault := range []string{"SIGKILL", "SIGSTOP", "cut"} {
+	for _, fault := range []string{"SIGKILL", "SIGSTOP", "awaited", "cut"} {
 		b.Run(fault, func(b *testing.B) {
 			var prefix []string
 			if fault == "cut" {
@@ -34,7 +35,7 @@ func BenchmarkLocks(b *testing.B) {
 			}
 			c := start(b, servers...)
 			c.sweep = 0
-			c.staff(c.books...)
+			siblings := c.staff(c.books...)
 			times := make(map[string][]time.Duration)
 			for b.Loop() {
 				if fault == "cut" {
@@ -44,9 +45,19 @@ func BenchmarkLocks(b *testing.B) {
 				for _, book := range c.books {
 					victims = append(victims, c.launch(book, prefix...))
 				}
-				for name, took := range c.timeLocks(victims, c.striker(fault, victims)) {
+				strike := c.striker(fault, victims)
+				var waiting sync.WaitGroup
+				strikeAndWait := func() {
+					strike()
+					if fault == "awaited" {
+						x := c.newTransfer(siblings[0], order{Interactive: true, Account: 4}, siblings...)
+						waiting.Go(func() { c.send(x) })
+					}
+				}
+				for name, took := range c.timeLocks(victims, strikeAndWait) {
 					times[name] = append(times[name], took)
 				}
+				waiting.Wait()
 				kill(victims...)
 				if fault == "cut" {
 					c.nft("delete table ip faults")
@@ -68,7 +79,7 @@ func (c *cluster) striker(fault string, victims []*member) func() {
 	switch fault {
 	case "SIGKILL":
 		return func() { kill(victims...) }
-	case "SIGSTOP":
+	case "SIGSTOP", "awaited":
 		return func() {
 			for _, m := range victims {
 				m.Pause()

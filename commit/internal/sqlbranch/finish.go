@@ -96,8 +96,11 @@ func (r *Resource[T]) listed(ctx context.Context, b commit.Branch, outcome commi
 func (r *Resource[T]) Prepared(ctx context.Context) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	defer r.restIfIdle()
 	names, err := r.db.List(ctx)
+	if len(names) == 0 {
+		// Otherwise this node may be about to adopt, and locks would wait for each new connection.
+		r.restIfIdle()
+	}
 	if err != nil {
 		return nil, err
 	}
