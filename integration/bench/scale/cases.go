@@ -32,6 +32,9 @@ func (b *bench) idle() error {
 			return err
 		}
 		b.wait(5)
+		if err := large.awaitTransaction(); err != nil {
+			return err
+		}
 	}
 	b.wait(55)
 	endLarge := large.meter(large.members)
@@ -47,12 +50,27 @@ func (b *bench) idle() error {
 	return errors.Join(largeErr, smallErr)
 }
 
+// awaitTransaction waits until one has ended. They begin at random times, so a short load may have had none.
+func (c *cluster) awaitTransaction() error {
+	for end := time.Now().Add(time.Minute); time.Now().Before(end); c.wait(1) {
+		if err := c.order(c.members, order{}); err != nil {
+			return err
+		}
+		if len(c.took)+len(c.failures) > 0 {
+			return nil
+		}
+	}
+	return errors.New("after a minute, no transaction has ended")
+}
+
 func (c *cluster) sayOutcomes() {
 	slices.Sort(c.took)
-	if len(c.took) > 0 {
-		c.say("  %d commits (median %v, 99th percentile %v), and %d that failed", len(c.took),
-			c.took[len(c.took)/2].Round(100*time.Microsecond), c.took[len(c.took)*99/100].Round(time.Millisecond), len(c.failures))
+	if len(c.took) == 0 {
+		c.say("  nothing committed, and these failed: %v", c.failures)
+		return
 	}
+	c.say("  %d commits (median %v, 99th percentile %v), and %d that failed", len(c.took),
+		c.took[len(c.took)/2].Round(100*time.Microsecond), c.took[len(c.took)*99/100].Round(time.Millisecond), len(c.failures))
 }
 
 // trouble freezes half a cluster, and then starves all of it.
